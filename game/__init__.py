@@ -1,0 +1,1 @@
+"""The game between a defender and a multi-stage intruder."""

@@ -1,0 +1,74 @@
+"""What the players choose, and what a solver returns. Importing this loads no numerical library."""
+
+from msgspec import UNSET, Struct, UnsetType
+
+__all__ = ["Attack", "Deployment", "Independent", "Policy", "Regret", "Rule", "RuleOdds", "Unguardable"]
+
+
+class Rule(Struct, frozen=True, order=True):
+    """A flow from `origin` is a violation at `node`."""
+
+    origin: str
+    node: str
+
+
+class Deployment(Struct, frozen=True):
+    probability: float
+    tags: tuple[str, ...] = ()
+    traps: tuple[str, ...] = ()
+    rules: tuple[Rule, ...] = ()
+
+
+class RuleOdds(Struct, frozen=True):
+    origin: str
+    node: str
+    probability: float
+
+
+class Independent(Struct, frozen=True):
+    """A coin for each switch. Switches that are left out are off."""
+
+    tags: dict[str, float]
+    traps: dict[str, float]
+    rules: tuple[RuleOdds, ...]
+
+
+class Attack(Struct, frozen=True):
+    """A walk from an entry. The empty path is the intruder staying away."""
+
+    probability: float
+    path: tuple[str, ...]
+
+
+class Regret(Struct, frozen=True):
+    defender: float
+    attacker: float
+
+
+class Unguardable(Struct, frozen=True):
+    """A last-stage target that `origin` reaches through every stage by allowed pairs alone, along `path`."""
+
+    origin: str
+    target: str
+    path: tuple[str, ...]
+
+
+class Policy(Struct, kw_only=True):
+    """A solver's answer, with either `deployments` or `independent`. docs/game.md defines the figures."""
+
+    solver: str
+    loss: float
+    bound: float
+    upkeep: float
+    detection: float | None
+    seconds: float
+    regret: Regret
+    deployments: tuple[Deployment, ...] | UnsetType = UNSET
+    independent: Independent | UnsetType = UNSET
+    attacks: tuple[Attack, ...]
+    unguardable: tuple[Unguardable, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def gap(self) -> float:
+        return max(0.0, self.loss - self.bound) / abs(self.loss) if self.loss else 0.0

@@ -1,0 +1,1 @@
+"""Sensors, log readers and backends, found by entry points just as a third party's are."""

@@ -1,0 +1,130 @@
+"""Node ids: names for programs, files and sockets that outlive pids and inodes.
+
+An id is always printable text. In a name from the host, each byte of a backslash, a `*`, an unprintable character
+or invalid UTF-8 is written `\\xNN`. So ids are safe to show, `unescape` gives the name back, and a `*` in an id
+always stands for many names that were merged into one node.
+"""
+
+import ipaddress
+import posixpath
+import re
+from collections.abc import Sequence
+
+__all__ = [
+    "UNKNOWN_PROGRAM",
+    "escape",
+    "file_id",
+    "inbound_id",
+    "outbound_id",
+    "printable",
+    "process_id",
+    "unescape",
+    "unix_id",
+]
+
+UNKNOWN_PROGRAM = "process:unknown"
+
+_ESCAPED = re.compile(rb"\\x([0-9a-f]{2})")
+
+# Per interpreter: the short options that mean "no script file", and those that take the next argument.
+_INTERPRETERS = (
+    (re.compile(r"(python|pypy)[\d.]*"), "c", "WXQ"),
+    (re.compile(r"(ba|da|a|z|k|mk)?sh"), "cs", "oO"),
+    (re.compile(r"perl[\d.]*"), "eE", "I"),
+    (re.compile(r"ruby[\d.]*|lua(jit)?[\d.]*|tclsh[\d.]*"), "e", "IrlC"),
+    (re.compile(r"node(js)?"), "ep", "r"),
+    (re.compile(r"php[\d.]*"), "rS", "dct"),
+)
+
+
+def _hex(character: str) -> str:
+    try:
+        raw = character.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:
+        raw = character.encode("utf-8", "surrogatepass")
+    return "".join(f"\\x{byte:02x}" for byte in raw)
+
+
+def _text(name: bytes | str) -> str:
+    return name.decode("utf-8", "surrogateescape") if isinstance(name, bytes) else name
+
+
+def printable(text: bytes | str) -> str:
+    """Any text, made safe for a terminal or a log. Ids come through unchanged."""
+    text = _text(text)
+    return text if text.isprintable() else "".join(c if c.isprintable() else _hex(c) for c in text)
+
+
+def escape(name: bytes | str) -> str:
+    return printable(_text(name).replace("\\", "\\x5c").replace("*", "\\x2a"))
+
+
+def unescape(text: str) -> bytes:
+    return _ESCAPED.sub(lambda match: bytes([int(match[1], 16)]), text.encode())
+
+
+def _placed(path: bytes | str, place: str) -> str:
+    return f"[{escape(place)}]{escape(path)}" if place else escape(path)
+
+
+def file_id(path: bytes | str, *, place: str = "") -> str:
+    """`place` names a file system that the host cannot reach by `path`: `file:[container]/etc/shadow`."""
+    return "file:" + _placed(path, place)
+
+
+def process_id(exe: bytes | str, argv: Sequence[bytes | str] = (), cwd: bytes | str = "", *, place: str = "") -> str:
+    """The program's id. An interpreter adds its script after a space, so a space in its own path is escaped."""
+    exe = _text(exe)
+    program = "process:" + _placed(exe, place).replace(" ", "\\x20")
+    script = _script(posixpath.basename(exe), [_text(argument) for argument in argv[1:]], _text(cwd))
+    return f"{program} {escape(script)}" if script else program
+
+
+def _script(program: str, arguments: list[str], cwd: str) -> str:
+    if program == "java":
+        return _resolve(arguments[arguments.index("-jar") + 1], cwd) if "-jar" in arguments[:-1] else ""
+    options = next((options for name, *options in _INTERPRETERS if name.fullmatch(program)), None)
+    if options is None:
+        return ""
+    inline, valued = options
+    rest = iter(arguments)
+    for argument in rest:
+        if argument in ("", "-"):
+            break
+        if not argument.startswith("-"):
+            return _resolve(argument, cwd)
+        if argument.startswith("--"):
+            continue
+        for end, letter in enumerate(argument[1:], start=2):
+            if letter in inline:
+                return ""
+            if letter == "m" and program.startswith("py"):
+                return f"-m {argument[end:] or next(rest, '')}"
+            if letter in valued:
+                if end == len(argument):
+                    next(rest, None)
+                break
+    return ""
+
+
+def _resolve(path: str, cwd: str) -> str:
+    return posixpath.normpath(posixpath.join(cwd, path))
+
+
+def inbound_id(protocol: str, port: int) -> str:
+    """A local port that peers outside the scope talk to."""
+    return f"socket:in:{protocol}:{port}"
+
+
+def outbound_id(protocol: str, address: bytes | str, port: int) -> str:
+    """A peer outside the scope. `address` is packed or text; an IPv6 address goes in brackets."""
+    parsed = ipaddress.ip_address(address)
+    if isinstance(parsed, ipaddress.IPv6Address):
+        return f"socket:out:{protocol}:{parsed.ipv4_mapped or f'[{parsed}]'}:{port}"
+    return f"socket:out:{protocol}:{parsed}:{port}"
+
+
+def unix_id(path: bytes | str, *, place: str = "") -> str:
+    """A Unix socket with one end outside the scope. An abstract name starts with `@`."""
+    name = _text(path)
+    return "socket:unix:" + _placed("@" + name[1:] if name.startswith("\0") else name, place)

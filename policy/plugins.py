@@ -1,0 +1,33 @@
+"""Finds sensors, readers and backends by their entry points, and checks their options."""
+
+from collections.abc import Mapping
+from importlib.metadata import entry_points
+from typing import Any, Literal, TypeVar
+
+from .errors import InputError, Unavailable
+from .validation import convert, suggestion
+
+__all__ = ["load_plugin", "plugin_names", "plugin_options"]
+
+Kind = Literal["sensor", "reader", "backend"]
+T = TypeVar("T")
+
+
+def plugin_names(kind: Kind) -> list[str]:
+    return sorted(entry_points(group=f"tagtrap.{kind}s").names)
+
+
+def load_plugin(kind: Kind, name: str) -> Any:
+    found = entry_points(group=f"tagtrap.{kind}s", name=name)
+    if not found:
+        names = plugin_names(kind)
+        raise InputError(f"there is no {kind} {name!r}{suggestion(name, names)} (installed: {', '.join(names)})")
+    try:
+        return found[name].load()
+    except Exception as error:
+        raise Unavailable(f"the {kind} {name!r} does not load: {error!r}") from error
+
+
+def plugin_options(options: Mapping[str, Any], schema: type[T], table: str) -> T:
+    """A plugin's config table as a msgspec struct. `table` is its name for messages, such as `sensor.poll`."""
+    return convert(dict(options), schema, table)

@@ -1,0 +1,58 @@
+"""The interface of a sensor: a source of live events. Entry point group: `tagtrap.sensors`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec import Struct
+
+from .events import Event
+
+__all__ = ["Scope", "Sensor"]
+
+
+class Scope(Struct, frozen=True, kw_only=True):
+    """Whose activity counts. With neither `tree` nor `cgroup`, every process in the agent's pid namespace.
+
+    The process that runs the sensor and the process `agent` never count, nor do their children outside `tree`.
+    """
+
+    tree: int | None = None  # this pid and its descendants, also those that were orphaned
+    cgroup: str | None = None  # a directory of the cgroup v2 hierarchy, with those below it
+    agent: int | None = None
+
+    def __str__(self) -> str:
+        return f"process tree {self.tree}" if self.tree else f"cgroup {self.cgroup}" if self.cgroup else "whole host"
+
+
+class Sensor(ABC):
+    """Watches from construction until `close`. One thread may `wait` while another calls the other methods."""
+
+    blind_spots: tuple[str, ...] = ()
+    """What this sensor cannot see, in words for the operator."""
+
+    @abstractmethod
+    def __init__(self, scope: Scope, options: Mapping[str, Any], state_dir: str) -> None:
+        """`options` is the config's `[sensor.NAME]` table. Raises `Unavailable` if it cannot work here."""
+
+    @abstractmethod
+    def wait(self, timeout: float) -> None:
+        """Returns when there may be something to read, or after `timeout` seconds."""
+
+    @abstractmethod
+    def read(self) -> list[Event]:
+        """The next few thousand events at most, without blocking. Empty means that it has caught up.
+
+        The first events describe the processes, files and sockets that were there before the start.
+        """
+
+    def forget_repeats(self) -> None:  # noqa: B027
+        """From now on, reports each flow once more, even if it was reported before. Called at every draw."""
+
+    def lost(self) -> Mapping[str, int]:
+        """How many events went missing since the start, by cause."""
+        return {}
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stops watching and undoes all kernel state."""

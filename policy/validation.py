@@ -1,0 +1,55 @@
+"""Turns a parsed config table into typed values, with messages that name the key."""
+
+import difflib
+import re
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import msgspec
+import msgspec.inspect
+
+from .errors import InputError
+
+__all__ = ["convert", "suggestion"]
+
+T = TypeVar("T")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A clause that offers the nearest of `choices`, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word.lower(), list(choices), n=1, cutoff=0.5)
+    return f"; did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def convert(table: dict[str, Any], schema: type[T], place: str = "") -> T:
+    """Keys may be in any letter case. An unknown key is an error."""
+    try:
+        return msgspec.convert(_spelled(table, msgspec.inspect.type_info(schema), place), schema)
+    except msgspec.ValidationError as error:
+        problem, _, at = str(error).partition(" - at `$")
+        key = re.sub(r"\[(\d+)]", lambda index: f"[{int(index[1]) + 1}]", place + at.rstrip("`")).lstrip(".")
+        raise InputError(f"{key}: {problem}" if key else problem) from None
+
+
+def _spelled(value: Any, schema: msgspec.inspect.Type, place: str) -> Any:
+    if isinstance(schema, msgspec.inspect.CollectionType) and isinstance(value, list):
+        return [_spelled(item, schema.item_type, f"{place}[{n}]") for n, item in enumerate(value, start=1)]
+    if not (isinstance(schema, msgspec.inspect.StructType) and isinstance(value, dict)):
+        return value
+    fields = {field.encode_name: field.type for field in schema.fields}
+    table = {}
+    for key, item in value.items():
+        name = key.lower()
+        where = f" in [{place}]" if place else ""
+        if name not in fields:
+            owners = [table for table, kind in fields.items() if name in _keys(kind)]
+            hint = f"; it belongs in [{owners[0]}]" if owners else suggestion(key, fields)
+            raise InputError(f"unknown key {key!r}{where}{hint or ' (known: ' + ', '.join(fields) + ')'}")
+        if name in table:
+            raise InputError(f"the key {name!r} is given twice{where}")
+        table[name] = _spelled(item, fields[name], f"{place}.{name}".lstrip("."))
+    return table
+
+
+def _keys(schema: msgspec.inspect.Type) -> list[str]:
+    return [field.encode_name for field in schema.fields] if isinstance(schema, msgspec.inspect.StructType) else []

@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("kernel") and os.geteuid() != 0:
+        pytest.skip("needs root")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real recordings and reference games: it holds data/, games/ and tools/."""
+    if "TAGTRAP_TEST_DATA" not in os.environ:
+        pytest.skip("TAGTRAP_TEST_DATA is not set")
+    folder = Path(os.environ["TAGTRAP_TEST_DATA"]).resolve()
+    return folder.parent if folder.name == "data" else folder
