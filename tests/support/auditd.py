@@ -111,6 +111,11 @@ class Auditd:
         return b"".join(path.read_bytes() for path in self.logs())
 
 
+def _is_logging(log):
+    auditctl("-m", "started")
+    return b"type=USER " in _tail(log)
+
+
 def _inode(path):
     try:
         return path.stat().st_ino
@@ -161,6 +166,8 @@ def auditd(rules=(), *, uid=UID, settings=None, plugins=None):
         for rule in rules:
             daemon.add_rule(rule)
         auditctl("-e", 1)
+        # While it starts, auditd throws away the first record that reaches it.
+        wait_for(lambda: _is_logging(daemon.log), "auditd to log a record")
         yield daemon
 
 
