@@ -1,0 +1,36 @@
+"""The attacker's states: the graph once for each number of stages passed."""
+
+import numpy as np
+
+from ..digraph import Digraph, Numbers
+from ..model import Flags, Floats, Game, Ints
+
+__all__ = ["allowed_pairs", "landing", "node_costs", "reachable", "running_total"]
+
+
+def landing(game: Game) -> Ints:
+    """[stages passed, node]: the stages passed after arriving there uncaught. The last row is the end of the game."""
+    after = np.full((game.stages + 1, game.size), game.stages, dtype=np.intp)
+    for stage in reversed(range(game.stages)):
+        after[stage] = np.where(game.targets[stage], after[stage + 1], stage)
+    return after
+
+
+def running_total(amounts: tuple[float, ...]) -> Floats:
+    """By stages passed: the sum of their amounts."""
+    return np.concatenate([[0.0], np.cumsum(amounts, dtype=np.float64)])
+
+
+def node_costs(game: Game) -> Floats:
+    """By node: the upkeep of a tag source and a trap."""
+    return (game.payoffs.tag_cost + game.payoffs.trap_cost) * game.share
+
+
+def allowed_pairs(game: Game) -> Flags:
+    """[slot, node]"""
+    return np.array([game.allowed_mask(slot) for slot in range(len(game.entries))])
+
+
+def reachable(tails: Numbers, heads: Numbers, starts: Numbers, size: int) -> Flags:
+    """By vertex: whether the arcs from `tails` to `heads` lead there from one of `starts`."""
+    return Digraph.from_edges(size, tails, heads).reach(starts)
