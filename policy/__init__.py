@@ -1,1 +1,51 @@
-"""What the agent and its backends share."""
+"""What the agent and its backends share. The names below, and the modules `events` and `nodes`, are public.
+
+node        A program, file, directory or socket, named so that it outlives pids and inodes.
+entry       A node where an intruder may come in.
+origin      An entry that a live process or object has received data or control from.
+target      A node by which an intruder passes a stage.
+tag, trap   Where flows get marked, and where marked flows get checked.
+rule        (origin, node): a flow from that origin at that node is a violation.
+allowed     An (origin, node) pair seen while learning, or allowed by the operator. It has no rule.
+selection   The tags, traps and rules that were drawn from the policy and are in force now.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .backend import Backend, Host
+    from .client import AgentAway, Client
+    from .errors import Failure, InputError, Unavailable
+    from .model import Model
+    from .reader import Reader, Tally
+    from .sensor import Scope, Sensor
+    from .wire import Rule, Selection, Unenforced, Violation
+
+__all__ = [
+    "AgentAway",
+    "Backend",
+    "Client",
+    "Failure",
+    "Host",
+    "InputError",
+    "Model",
+    "Reader",
+    "Rule",
+    "Scope",
+    "Selection",
+    "Sensor",
+    "Tally",
+    "Unavailable",
+    "Unenforced",
+    "Violation",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Loads a module when its name is first used, so that `tagtrap --help` need not load ZeroMQ."""
+    if name in __all__:
+        for home in ("errors", "sensor", "reader", "model", "wire", "client", "backend"):
+            if name in (module := importlib.import_module(f".{home}", __name__)).__all__:
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

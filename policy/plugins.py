@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 from .errors import InputError, Unavailable
 from .validation import convert, suggestion
 
-__all__ = ["load_plugin", "plugin_names", "plugin_options"]
+__all__ = ["check_options", "load_plugin", "plugin_names", "plugin_options"]
 
 Kind = Literal["sensor", "reader", "backend"]
 T = TypeVar("T")
@@ -31,3 +31,9 @@ def load_plugin(kind: Kind, name: str) -> Any:
 def plugin_options(options: Mapping[str, Any], schema: type[T], table: str) -> T:
     """A plugin's config table as a msgspec struct. `table` is its name for messages, such as `sensor.poll`."""
     return convert(dict(options), schema, table)
+
+
+def check_options(kind: Kind, name: str, options: Mapping[str, Any]) -> None:
+    """Without starting the plugin, against the msgspec struct that it names as `options_schema`, if any."""
+    if schema := getattr(load_plugin(kind, name), "options_schema", None):
+        plugin_options(options, schema, f"{kind}.{name}")

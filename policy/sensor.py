@@ -30,6 +30,8 @@ class Sensor(ABC):
 
     blind_spots: tuple[str, ...] = ()
     """What this sensor cannot see, in words for the operator."""
+    options_schema: type | None = None
+    """A msgspec struct of its config table, for `tagtrap config check`."""
 
     @abstractmethod
     def __init__(self, scope: Scope, options: Mapping[str, Any], state_dir: str) -> None:

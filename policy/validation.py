@@ -22,9 +22,10 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def convert(table: dict[str, Any], schema: type[T], place: str = "") -> T:
-    """Keys may be in any letter case. An unknown key is an error."""
+    """Keys may be in any letter case. An unknown key is an error. A type of our own is called on its value."""
     try:
-        return msgspec.convert(_spelled(table, msgspec.inspect.type_info(schema), place), schema)
+        spelled = _spelled(table, msgspec.inspect.type_info(schema), place)
+        return msgspec.convert(spelled, schema, dec_hook=lambda kind, value: kind(value))
     except msgspec.ValidationError as error:
         problem, _, at = str(error).partition(" - at `$")
         key = re.sub(r"\[(\d+)]", lambda index: f"[{int(index[1]) + 1}]", place + at.rstrip("`")).lstrip(".")
@@ -34,6 +35,10 @@ def convert(table: dict[str, Any], schema: type[T], place: str = "") -> T:
 def _spelled(value: Any, schema: msgspec.inspect.Type, place: str) -> Any:
     if isinstance(schema, msgspec.inspect.CollectionType) and isinstance(value, list):
         return [_spelled(item, schema.item_type, f"{place}[{n}]") for n, item in enumerate(value, start=1)]
+    if isinstance(schema, msgspec.inspect.LiteralType) and isinstance(value, str):
+        if value.lower() not in schema.values:
+            raise InputError(f"{place}: {value!r} is not one of {', '.join(map(str, schema.values))}")
+        return value.lower()
     if not (isinstance(schema, msgspec.inspect.StructType) and isinstance(value, dict)):
         return value
     fields = {field.encode_name: field.type for field in schema.fields}

@@ -1,0 +1,5 @@
+"""The built-in flow-tracking backend."""
+
+from .backend import Tracker
+
+__all__ = ["Tracker"]

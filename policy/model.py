@@ -1,0 +1,69 @@
+"""All that a backend needs besides the selection: the answer to `{"op": "model"}`."""
+
+from functools import cached_property
+from typing import Literal
+
+from msgspec import Struct
+
+from ..game.strategy import Rule
+from .globs import Globs
+from .sensor import Scope
+
+__all__ = ["MAX_STAGES", "Action", "Merging", "Model", "Stage"]
+
+MAX_STAGES = 16
+
+Action = Literal["alert", "kill", "deny"]
+
+
+class Stage(Struct, frozen=True):
+    name: str
+    targets: tuple[str, ...]
+    action: Action | None = None
+
+
+class Merging(Struct, frozen=True, kw_only=True):
+    """How the names that a sensor reports become nodes. `naming.Namer` applies it."""
+
+    enabled: bool = True
+    trees: tuple[str, ...] = ()  # globs over dir: ids; a match and all below it is one node
+    fold_after: int = 1000  # how many nodes one entry or target glob may have
+    spelled: tuple[str, ...] = ()  # path components that are never taken for temporary names
+    apart: tuple[str, ...] = ()  # the entries and targets that have a node of their own so far
+
+
+class Model(Struct, frozen=True, kw_only=True, dict=True):
+    """`entries`, `targets`, `barriers` and the keys of `actions` are globs over node ids."""
+
+    protocol: int = 1
+    version: int = 0
+    learning: bool = False
+    scope: Scope = Scope()
+    entries: tuple[str, ...] = ()
+    trusted_entries: tuple[str, ...] = ()
+    targets: tuple[str, ...] = ()
+    stages: tuple[Stage, ...] = ()
+    barriers: tuple[str, ...] = ()
+    actions: dict[str, Action] = {}
+    merged: Merging = Merging()
+    allowed: tuple[Rule, ...] = ()
+    edges: tuple[tuple[str, str], ...] = ()  # the known ones
+
+    def stages_of(self, node: str) -> tuple[int, ...]:
+        """The stages, counted from 1, that `node` is a target of."""
+        return tuple(number for number, globs in enumerate(self._stage_globs, start=1) if node in globs)
+
+    def action_at(self, node: str) -> Action:
+        """The longest glob in `actions` decides, then the node's last stage that has an action."""
+        if globs := self._action_globs.matching(node):
+            return self.actions[max(globs, key=len)]
+        actions = [action for number in self.stages_of(node) if (action := self.stages[number - 1].action)]
+        return actions[-1] if actions else "alert"
+
+    @cached_property
+    def _stage_globs(self) -> list[Globs]:
+        return [Globs(stage.targets) for stage in self.stages]
+
+    @cached_property
+    def _action_globs(self) -> Globs:
+        return Globs(self.actions)

@@ -1,0 +1,79 @@
+"""The messages between the agent and its backends. docs/protocol.md describes them."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from ..game.strategy import Rule
+from .model import Action
+
+__all__ = ["MAX_REQUEST", "PROTOCOL", "Ack", "Heartbeat", "Rule", "Selection", "Unenforced", "Violation"]
+
+PROTOCOL = 1
+MAX_REQUEST = 1 << 20  # bytes; the agent drops a longer one
+
+Count = Annotated[int, Meta(ge=0, le=2**62)]
+
+
+class Selection(Struct, frozen=True, kw_only=True):
+    """The deployment in force. It is a secret, so its repr leaves out what is armed."""
+
+    protocol: int = PROTOCOL
+    agent: str
+    seq: int
+    learning: bool
+    valid_until: datetime
+    tags: tuple[str, ...] = ()
+    traps: tuple[str, ...] = ()
+    rules: tuple[Rule, ...] = ()
+    model: int = 0  # the version of the model that goes with it
+    policy: int = 0  # rises when the policy that it was drawn from changes; 0 before there is one
+
+    def __repr__(self) -> str:
+        return f"Selection(agent={self.agent!r}, seq={self.seq})"
+
+
+class Heartbeat(Struct, frozen=True):
+    agent: str
+    seq: int
+
+
+class Unenforced(Struct, frozen=True):
+    """A node at which a backend checks nothing, or with `origin`, one rule that it does not check."""
+
+    node: str
+    reason: str = ""
+    origin: str | None = None
+
+
+class Ack(Struct, kw_only=True):
+    backend: Annotated[str, Meta(min_length=1, max_length=100)]
+    seq: Count
+    agent: str | None = None  # an ack meant for an earlier agent is refused
+    unenforced: tuple[Unenforced | str, ...] = ()  # a string is a node
+    inexpressible: tuple[Unenforced, ...] = ()  # the same, for all that the policy may draw
+    cut_short: bool = False  # the lists did not fit into one request
+    error: str | None = None  # the selection is not in force
+    warnings: tuple[str, ...] = ()
+    counters: dict[str, Count] = {}
+    every: float | None = None  # the backend repeats its ack this often, in seconds, while it lives
+
+
+class Violation(Struct, frozen=True, kw_only=True):
+    """What a backend caught. The agent makes an alert of it."""
+
+    time: Annotated[float, Meta(ge=0, le=2e11)]
+    origin: str
+    node: str
+    path: tuple[str, ...]
+    reason: Literal["rule", "new-edge"]
+    seq: Count
+    new_edges: tuple[tuple[str, str], ...] = ()
+    operation: str | None = None
+    action: Action = "alert"  # what was really done
+    pid: Count | None = None
+    parent_pid: Count | None = None
+    uid: Count | None = None
+    program: str | None = None  # a node id
+    command: str | None = None
