@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from support.agent import short_folder
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
 
@@ -20,3 +22,9 @@ def shared():
         pytest.skip("TAGTRAP_TEST_DATA is not set")
     folder = Path(os.environ["TAGTRAP_TEST_DATA"]).resolve()
     return folder.parent if folder.name == "data" else folder
+
+
+@pytest.fixture
+def folder():
+    with short_folder() as made:
+        yield made

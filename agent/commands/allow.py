@@ -1,0 +1,79 @@
+from pathlib import Path
+
+import click
+
+from ...policy.errors import InputError
+from ..terminal import config_option, json_option, print_json, print_table, say
+
+
+@click.command()
+@click.argument("ends", nargs=-1, metavar="[ORIGIN NODE]")
+@click.option("--alert", type=click.IntRange(min=1), metavar="ID", help="Take the pair, or the edges, from this alert.")
+@click.option("--edge", is_flag=True, help="Accept an edge (SOURCE TARGET) as known, rather than allow a pair.")
+@click.option("--revoke", is_flag=True, help="Take it back. This also works on what was learned.")
+@click.option("--list", "listing", is_flag=True, help="List what operators have allowed. This is the default.")
+@click.option("--learned", is_flag=True, help="List the pairs that learning allowed too.")
+@config_option
+@json_option
+def command(
+    ends: tuple[str, ...],
+    alert: int | None,
+    edge: bool,
+    revoke: bool,
+    listing: bool,
+    learned: bool,
+    config_path: Path | None,
+    as_json: bool,
+) -> None:
+    """Turn a false alarm into an allowed pair or an accepted edge.
+
+    An allowed pair never alerts, by any route. An accepted edge is guarded by the policy like any other, and no longer
+    checked at every target.
+
+    \b
+    Examples:
+      tagtrap allow --alert 12
+      tagtrap allow --alert 12 --edge
+      tagtrap allow socket:in:tcp:443 file:/srv/app/.env
+      tagtrap allow --revoke socket:in:tcp:443 file:/srv/app/.env
+    """
+    from ...policy.client import Client
+    from ..asking import alerts_after, steer
+    from ..configfile import load_config
+
+    changing = bool(ends or alert or edge or revoke)
+    if changing and (listing or learned or len(ends) != (0 if alert else 2)):
+        raise click.UsageError("give two node ids or --alert ID; to list, give neither")
+    if not all(name.isprintable() for name in ends):
+        raise InputError(r"a node id is printable text: write other bytes as \xNN, as `tagtrap alerts` does")
+    config = load_config(config_path)
+    if not changing:
+        with Client(config.runtime_dir) as client:
+            grants = client.ask("grants")["grants"]
+            pairs = client.model().allowed if learned else ()
+        given = {tuple(grant["ends"]) for grant in grants if grant["kind"] == "pair"}
+        learned_ends = sorted({(pair.origin, pair.node) for pair in pairs} - given)
+        grants += [{"kind": "pair", "ends": pair, "time": None} for pair in learned_ends]
+        if as_json:
+            print_json({"grants": grants})
+        elif grants:
+            rows = [(grant["kind"], *grant["ends"], (grant["time"] or "learned")[:19]) for grant in grants]
+            print_table(["Kind", "From", "To", "Since (UTC)"], rows)
+        else:
+            say("Operators have allowed nothing.")
+        return
+    wanted = [ends]
+    if alert:
+        facts = next((found["tagtrap"] for found in alerts_after(config, alert - 1)), None)
+        if facts is None or facts["id"] != alert:
+            raise InputError(f"there is no alert {alert}")
+        wanted = facts["new_edges"] if edge else [(facts["origin"], facts["node"])]
+        if not wanted:
+            raise InputError(f"alert {alert} crossed no new edge; leave out --edge to allow its pair")
+    reply = steer(config, "allow", revoke=revoke, **{"edges" if edge else "pairs": wanted})
+    if as_json:
+        print_json(reply)
+        return
+    done = "Took back" if revoke else "Accepted" if edge else "Allowed"
+    for grant in reply["grants"]:
+        say(f"{done} the {grant['kind']} {' → '.join(grant['ends'])}")

@@ -1,0 +1,110 @@
+"""What tagtrap assumes of an ordinary Linux server when the config is silent."""
+
+ENTRIES = ("socket:in:*",)
+
+# Otherwise everything that an administrator does would carry an origin.
+TRUSTED_ENTRIES = ("socket:in:tcp:22",)
+
+_SHELLS = ("sh", "ash", "bash", "dash", "zsh", "busybox")
+
+# Name, what is at stake, targets. An equilibrium catches about stake / (stake + CAUGHT) of attacks, so with these
+# numbers even the first stage alone is guarded above the floor of 90%.
+CAUGHT = 50.0
+STAGES = (
+    (
+        "foothold",
+        500.0,
+        (
+            *(f"process:*/bin/{shell}{script}" for shell in _SHELLS for script in ("", " *")),
+            "process:/tmp/*",
+            "process:/var/tmp/*",
+            "process:/dev/shm/*",
+            "process:*memfd:*",
+        ),
+    ),
+    (
+        "credentials",
+        1000.0,
+        (
+            "file:/etc/shadow",
+            "file:/etc/gshadow",
+            "file:/etc/ssh/ssh_host_*_key",
+            "file:/etc/ssl/private/*",
+            "file:/etc/pki/tls/private/*",
+            "file:/root/.ssh/*",
+            "file:/home/*/.ssh/*",
+            "file:*/.aws/credentials",
+            "file:*/.kube/config",
+            "file:*/.netrc",
+            "file:*/.pgpass",
+            "file:*/.env",
+        ),
+    ),
+    (
+        "control",
+        2000.0,
+        (
+            "process:*/bin/sudo",
+            "process:*/bin/su",
+            "process:*/bin/pkexec",
+            "file:/etc/sudoers*",
+            "file:/etc/cron*",
+            "file:/var/spool/cron/*",
+            "file:/etc/systemd/system/*",
+            "file:*/.ssh/authorized_keys",
+        ),
+    ),
+    ("exfiltration", 4000.0, ("socket:out:*",)),
+)
+
+BARRIERS = (
+    # Devices that give back nothing of what they were given, and terminals.
+    *(f"file:/dev/{name}" for name in ("null", "zero", "full", "random", "urandom", "kmsg", "console", "ptmx")),
+    "file:/dev/tty*",
+    "file:/dev/pts/*",
+    "process:/usr/bin/tmux",
+    "process:/usr/bin/screen",
+    # Pid 1 and its daemons, which talk to every service.
+    "process:/usr/lib/systemd/systemd*",
+    "process:/lib/systemd/systemd*",
+    "process:/usr/sbin/init",
+    "process:/sbin/init",
+    "socket:unix:/run/systemd/*",
+    # Logging.
+    "process:/usr/sbin/rsyslogd",
+    "process:/usr/sbin/syslog-ng",
+    "process:/usr/sbin/auditd",
+    "socket:unix:/dev/log",
+    "file:/var/log/*",
+    "file:/run/utmp",
+    # The message bus and name services.
+    "process:/usr/bin/dbus-daemon",
+    "process:/usr/bin/dbus-broker*",
+    "process:/usr/sbin/nscd",
+    "process:/usr/libexec/sssd/*",
+    "socket:unix:/run/dbus/*",
+    "socket:unix:/var/run/nscd/*",
+    # Container runtimes, which relay every container's output.
+    "process:/usr/bin/containerd*",
+    "process:/usr/bin/dockerd",
+    "process:/usr/bin/conmon",
+)
+
+# Each match is one node with all that is below it: its subdirectories say nothing about who talks to whom.
+TREES = (
+    "dir:/proc",
+    "dir:/sys",
+    "dir:/usr/include",
+    "dir:/usr/lib",
+    "dir:/usr/lib64",
+    "dir:/usr/libexec",
+    "dir:/usr/share",
+    "dir:/usr/local/lib",
+    "dir:/usr/local/share",
+    "dir:/var/cache/*",
+    "dir:/var/lib/nginx",
+    "dir:*/.cache",
+    "dir:*/.git",
+    "dir:*/lib/python3*",
+    "dir:*/node_modules",
+)
