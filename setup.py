@@ -17,7 +17,7 @@ FLAGS = ["-fno-unwind-tables", "-fno-asynchronous-unwind-tables", "-fdebug-compi
 
 
 class BuildBpf(Command):
-    """Turns each plugins/**/NAME.bpf.c into NAME.bpf.o, every time: an object left by an earlier build is never used."""
+    """Turns each plugins/**/NAME.bpf.c into NAME.bpf.o, every time: an earlier build's object is never used."""
 
     description = "compile the eBPF programs"
     user_options = []  # noqa: RUF012

@@ -77,7 +77,7 @@ def _library() -> ctypes.CDLL:
         library = ctypes.CDLL("libbpf.so.1", use_errno=True)
     except OSError:
         raise Unavailable(
-            "libbpf 1.0 or later is not installed: install the package libbpf1 (Debian, Ubuntu) or libbpf (Fedora, RHEL)"
+            "libbpf 1.0 or later is missing: install the package libbpf1 (Debian, Ubuntu) or libbpf (Fedora, RHEL)"
         ) from None
     for name, (result, *arguments) in _SIGNATURES.items():
         function = getattr(library, name)
@@ -139,6 +139,9 @@ class BpfMap:
         while self._library.bpf_map_get_next_key(self.fd, key, following) == 0:
             key = following.raw
             yield key
+
+    def values(self) -> Iterator[bytes]:
+        return (value for key in self if (value := self.get(key)) is not None)
 
 
 def _sized(data: bytes, size: int) -> bytes:

@@ -15,7 +15,8 @@ typedef _Bool bool;
 
 #define SEC(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
-/* The verifier checks a global function once, and not once for each path that calls it. Its pointers may be NULL. */
+/* The verifier checks a global function once, and not once for each path that calls it. Its pointers may be NULL.
+ * Calls may nest only eight deep, which is why some large functions are INLINE all the same. */
 #define GLOBAL __attribute__((noinline))
 /* Set by the loader, and constant from then on: the verifier drops the branches that it rules out. */
 #define SETTING const volatile
@@ -32,8 +33,8 @@ enum { UPDATE_ANY, UPDATE_NEW };
         int (*type)[kind];                                    \
         int (*max_entries)[entries];                          \
         int (*map_flags)[flags];                              \
-        key_type *key;                                        \
-        value_type *value;                                    \
+        typeof(key_type) *key;                                \
+        typeof(value_type) *value;                            \
     } name SEC(".maps")
 
 #define RING(name, bytes)          \

@@ -1,0 +1,8 @@
+"""The `ebpf` sensor: sees every flow as it happens, and drops repeats in the kernel.
+
+sensor.bpf.c and its headers write records to a ring; ring.py turns them into events; sensor.py loads and tends both.
+"""
+
+from .sensor import EbpfSensor
+
+__all__ = ["EbpfSensor"]

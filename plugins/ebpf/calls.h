@@ -1,0 +1,286 @@
+/* What each system call does to the flow of data. Writes are reported on the way in, all else on the way out. */
+#pragma once
+#include "descriptors.h"
+
+/* calls.py says which call is which, and which of its arguments are the operands. */
+enum action {
+    IGNORE,
+    DO_READ,     /* descriptor, peer, peer length */
+    DO_WRITE,    /* descriptor, peer, peer length */
+    DO_RECEIVE,  /* descriptor, headers, count */
+    DO_SEND,     /* descriptor, headers, count */
+    DO_VMSPLICE, /* descriptor */
+    DO_COPY,     /* from, to */
+    DO_IOCTL,    /* descriptor, request, argument */
+    DO_MMAP,     /* descriptor, flags */
+    DO_OPEN,     /* flags */
+    DO_CHANGE,   /* directory, path, flags; with no path, the descriptor itself */
+    DO_UNLINK,   /* directory, path, flags */
+    DO_RENAME,   /* directory, path, flags, new directory, new path */
+    DO_LINK,     /* directory, path, flags, new directory, new path */
+    DO_BIND,     /* descriptor */
+    DO_LISTEN,   /* descriptor */
+    DO_CONNECT,  /* descriptor */
+    DO_PEEK,     /* pid */
+    DO_POKE,     /* pid */
+    DO_NOTICE,
+    DO_SOCKETCALL,
+};
+enum { ON_ENTRY = 1, ON_EXIT = 2, NO_FOLLOW = 4, IN_MEMORY = 8, ABSENT = 255 };
+
+enum { O_TRUNC = 01000, MAP_SHARED = 1, MAP_ANONYMOUS = 0x20, RENAME_EXCHANGE = 2 };
+enum { FICLONE = 0x40049409, FICLONERANGE = 0x4020940d };
+
+MAP(threads, MAP_TASK_STORAGE, int, struct thread, 0, NO_PREALLOC);
+
+INLINE struct thread *this_thread(bool create) { return bpf_task_storage_get(&threads, bpf_get_current_task_btf(), NULL, create); }
+
+INLINE u64 operand_or(struct work *w, struct call *call, int n, u64 otherwise)
+{
+    u64 index = call->operands[n];
+    OPAQUE(index);
+    return index < 6 ? w->arguments[index] : otherwise;
+}
+
+#define OPERAND(n) operand_or(w, call, n, 0)
+#define DIRECTORY(n) operand_or(w, call, n, AT_FDCWD)
+#define OPEN_FILE(n) file_at(w->task, OPERAND(n))
+
+INLINE struct known_file know(struct work *w, int directory, u64 path)
+{
+    u64 inode = describe_path(w, directory, path, false) ? found_inode(w) : 0;
+    if (!inode)
+        return (struct known_file){.last = true};
+    bool is_directory = type_of(inode) == S_IFDIR;
+    return (struct known_file){w->object.key, is_directory || GET(inode, inode, i_nlink) <= 1, is_directory};
+}
+
+/* Prepends the name that a path has now. It is counted as lost if the process has taken the text away. */
+GLOBAL int prepend_named(struct work *w, int directory, u64 path, int follow)
+{
+    if (!w)
+        return false;
+    if (!describe_path(w, directory, path, follow)) {
+        w->start = RECORD_BYTES;
+        lose(UNREADABLE_NAME);
+        return false;
+    }
+    w->object.kind = HOST_FILE;
+    prepend_name(w);
+    return true;
+}
+
+/* Reports a new name for the file `key`, or if that is 0 for the file that has the name now. */
+GLOBAL int report_move(struct work *w, struct process *process, struct call *call, u64 key, int backward)
+{
+    if (!w || !process || !call)
+        return 0;
+    bool linking = call->action == DO_LINK, follow = linking && OPERAND(2) & AT_SYMLINK_FOLLOW;
+    if (!prepend_named(w, backward ? DIRECTORY(0) : DIRECTORY(3), backward ? OPERAND(1) : OPERAND(4), false))
+        return 0;
+    key = key ?: w->object.key ?: w->object.label;
+    u32 end = w->start;
+    if (!prepend_named(w, backward ? DIRECTORY(3) : DIRECTORY(0), backward ? OPERAND(4) : OPERAND(1), follow))
+        return 0;
+    prepend_length(w, end);
+    if (submit(w, linking ? LINK : RENAME, process->key, key))
+        raise_object(key, new_cause());
+    return 0;
+}
+
+INLINE void report_unlink(struct work *w, struct process *process, struct known_file *file, int directory, u64 path)
+{
+    if (prepend_named(w, directory, path, false))
+        submit(w, file->last ? UNLINK_LAST : UNLINK, process->key, file->key);
+}
+
+INLINE void renamed(struct work *w, struct process *process, struct call *call, struct thread *before)
+{
+    if (before->source.key && before->source.key == before->target.key)
+        return; /* two names of one file: nothing happens */
+    bool exchange = OPERAND(2) & RENAME_EXCHANGE;
+    if (before->target.key && !exchange)
+        report_unlink(w, process, &before->target, DIRECTORY(3), OPERAND(4));
+    report_move(w, process, call, before->source.key, false);
+    if (exchange)
+        report_move(w, process, call, before->target.key, true);
+    if (before->source.directory || before->target.directory)
+        __sync_fetch_and_add(&generation, 1); /* every file below it has a new name */
+}
+
+INLINE void changed(struct work *w, struct process *process, u64 file)
+{
+    u64 inode = GET(file, file, f_inode);
+    if (file && type_of(inode) == S_IFREG) {
+        describe_file(w, GET(file, file, f_path.dentry), mount_of(GET(file, file, f_path.mnt)), inode);
+        flow(w, process, WRITE);
+    }
+}
+
+INLINE void changed_path(struct work *w, struct process *process, struct call *call)
+{
+    bool follow = !(call->flags & NO_FOLLOW || OPERAND(2) & AT_SYMLINK_NOFOLLOW);
+    if (!describe_path(w, DIRECTORY(0), OPERAND(1), follow))
+        lose(UNREADABLE_NAME);
+    else if (!w->object.key || type_of(found_inode(w)) != S_IFDIR)
+        flow(w, process, WRITE);
+}
+
+/* process_vm_readv and process_vm_writev: a channel from one process to another. */
+INLINE void copy_memory(struct work *w, struct process *process, u32 pid, bool outward)
+{
+    u64 alias = alias_of(w->task, pid);
+    u32 *translated = alias ? bpf_map_lookup_elem(&aliases, &alias) : &pid;
+    struct process *other = translated ? process_at(*translated) : NULL;
+    if (!other || other->muted || other->key == process->key)
+        return;
+    struct process *from = outward ? process : other, *to = outward ? other : process;
+    describe_channel(w, mix(from->key, to->key));
+    flow(w, from, WRITE);
+    flow(w, to, READ);
+}
+
+INLINE void map_file(struct work *w, struct process *process, u64 file, bool shared)
+{
+    if (!describe(w, file, READ) || !w->object.key || w->object.kind == CHANNEL)
+        return;
+    if (shared) /* writable if mprotect could make it so */
+        share(w, process, GET(file, file, f_mode) & FMODE_WRITE);
+    else
+        flow(w, process, READ);
+}
+
+/* The connection's other end may act before connect returns, so the client is noted now. */
+INLINE void connecting(struct process *process, u64 sock)
+{
+    u32 protocol = protocol_of(sock);
+    if (!protocol || GET(sock, sock, sk_type) == SOCK_DGRAM || GET(sock, sock_common, skc_state) == TCP_ESTABLISHED)
+        return;
+    if (process)
+        note_client(sock);
+    else if (recall(&connections, sock))
+        forget(&connections, sock); /* it was an earlier socket at this address */
+}
+
+INLINE int enter_call(struct work *w, struct call *call)
+{
+    struct process *process = actor(w);
+    if (call->action == DO_CONNECT)
+        connecting(process, sock_of(OPEN_FILE(0)));
+    if (!process)
+        return 0;
+    struct thread *thread;
+    switch (call->action) {
+    case DO_READ:
+    case DO_RECEIVE:
+        if ((thread = this_thread(true)))
+            thread->file = OPEN_FILE(0);
+        break;
+    case DO_WRITE:
+    case DO_VMSPLICE:
+        w->peer = OPERAND(1), w->peer_length = (u32)OPERAND(2);
+        transfer(w, process, OPEN_FILE(0), WRITE);
+        break;
+    case DO_SEND:
+        transfer_messages(w, process, OPEN_FILE(0), OPERAND(1), operand_or(w, call, 2, 1), WRITE);
+        break;
+    case DO_COPY: {
+        u64 key = begin_copy(w, process, OPEN_FILE(0), OPEN_FILE(1));
+        if (key && (thread = this_thread(true)))
+            thread->feeding = key;
+        else
+            end_feeding(key);
+        break;
+    }
+    case DO_IOCTL: {
+        u64 source = (u32)OPERAND(1) == FICLONE ? OPERAND(2) : load_user(OPERAND(2), 4);
+        end_feeding(begin_copy(w, process, file_at(w->task, source), OPEN_FILE(0)));
+        break;
+    }
+    case DO_RENAME:
+    case DO_UNLINK:
+        if (!(thread = this_thread(true)))
+            break;
+        thread->source = know(w, DIRECTORY(0), OPERAND(1));
+        if (call->action == DO_RENAME)
+            thread->target = know(w, DIRECTORY(3), OPERAND(4));
+        break;
+    case DO_LISTEN:
+        claim_socket(w, OPEN_FILE(0), false);
+        break;
+    case DO_POKE:
+        copy_memory(w, process, OPERAND(0), true);
+    }
+    return 0;
+}
+
+INLINE int finish_call(struct work *w, struct call *call, struct thread *before, s64 result)
+{
+    struct process *process = actor(w);
+    if (!process)
+        return 0;
+    switch (call->action) {
+    case DO_READ:
+    case DO_VMSPLICE:
+        w->peer = OPERAND(1);
+        if (result)
+            transfer(w, process, before->file ?: OPEN_FILE(0), READ);
+        break;
+    case DO_RECEIVE:
+        if (result)
+            transfer_messages(w, process, before->file ?: OPEN_FILE(0), OPERAND(1), OPERAND(2) ? result : 1, READ);
+        break;
+    case DO_COPY:
+        w->again = true;
+        if (result) {
+            transfer(w, process, OPEN_FILE(0), READ);
+            transfer(w, process, OPEN_FILE(1), WRITE);
+        }
+        break;
+    case DO_MMAP:
+        if (!(OPERAND(1) & MAP_ANONYMOUS))
+            map_file(w, process, OPEN_FILE(0), OPERAND(1) & MAP_SHARED);
+        break;
+    case DO_OPEN: {
+        u64 file = file_at(w->task, result);
+        u64 flags = call->flags & IN_MEMORY ? load_user(OPERAND(0), 8) : operand_or(w, call, 0, O_TRUNC);
+        if (flags & O_TRUNC || GET(file, file, f_mode) & FMODE_CREATED)
+            changed(w, process, file);
+        break;
+    }
+    case DO_CHANGE:
+        if (OPERAND(1))
+            changed_path(w, process, call);
+        else
+            changed(w, process, OPEN_FILE(0));
+        break;
+    case DO_UNLINK:
+        if (!(OPERAND(2) & AT_REMOVEDIR))
+            report_unlink(w, process, &before->source, DIRECTORY(0), OPERAND(1));
+        break;
+    case DO_RENAME:
+        renamed(w, process, call, before);
+        break;
+    case DO_LINK:
+        report_move(w, process, call, 0, false);
+        break;
+    case DO_WRITE: /* a UDP socket gets its port when it first sends */
+    case DO_SEND:
+        if (protocol_of(sock_of(OPEN_FILE(0))) == UDP) {
+            w->again = true;
+            if (call->action == DO_SEND)
+                transfer_messages(w, process, OPEN_FILE(0), OPERAND(1), 1, WRITE);
+            else if ((w->peer = OPERAND(1)))
+                transfer(w, process, OPEN_FILE(0), WRITE);
+        }
+        break;
+    case DO_BIND:
+    case DO_LISTEN:
+    case DO_CONNECT:
+        claim_socket(w, OPEN_FILE(0), call->action == DO_BIND);
+        break;
+    case DO_PEEK:
+        copy_memory(w, process, OPERAND(0), false);
+    }
+    return 0;
+}

@@ -1,0 +1,91 @@
+"""The table that tells the eBPF programs what each system call does, for this machine's 64-bit and 32-bit calls."""
+
+import struct
+from enum import IntEnum
+
+import system_calls
+
+__all__ = ["ABIS", "CALLS", "call_table"]
+
+ABIS = {"x86_64": ("x86_64", "i386"), "aarch64": ("arm64", "arm")}
+
+# These mirror calls.h, which also says what each action's operands are.
+Action = IntEnum(
+    "Action",
+    "READ WRITE RECEIVE SEND VMSPLICE COPY IOCTL MMAP OPEN CHANGE UNLINK RENAME LINK BIND LISTEN CONNECT PEEK POKE "
+    "NOTICE SOCKETCALL",
+)
+ENTRY, EXIT, NO_FOLLOW, IN_MEMORY = 1, 2, 4, 8
+BOTH = ENTRY | EXIT
+_ = 255  # no such argument
+_CALLS_PER_ABI, _SOCKETCALLS = 512, 32
+
+# Names, then the action, when it is taken, and which argument each of its operands is.
+_ROWS: list[tuple[str, Action, int, tuple[int, ...]]] = [
+    ("read readv pread64 preadv preadv2 recv mq_timedreceive mq_timedreceive_time64", Action.READ, BOTH, (0,)),
+    ("recvfrom", Action.READ, BOTH, (0, 4)),
+    ("recvmsg", Action.RECEIVE, BOTH, (0, 1)),
+    ("recvmmsg recvmmsg_time64", Action.RECEIVE, BOTH, (0, 1, 2)),
+    ("write writev pwrite64 pwritev pwritev2 send mq_timedsend mq_timedsend_time64", Action.WRITE, ENTRY, (0,)),
+    ("sendto", Action.WRITE, BOTH, (0, 4, 5)),
+    ("sendmsg", Action.SEND, BOTH, (0, 1)),
+    ("sendmmsg", Action.SEND, BOTH, (0, 1, 2)),
+    ("vmsplice", Action.VMSPLICE, BOTH, (0,)),
+    ("sendfile sendfile64", Action.COPY, BOTH, (1, 0)),
+    ("splice copy_file_range", Action.COPY, BOTH, (0, 2)),
+    ("tee", Action.COPY, BOTH, (0, 1)),
+    ("ioctl", Action.IOCTL, ENTRY, (0, 1, 2)),
+    ("mmap mmap2", Action.MMAP, EXIT, (4, 3)),
+    ("open", Action.OPEN, EXIT, (1,)),
+    ("openat open_by_handle_at", Action.OPEN, EXIT, (2,)),
+    ("openat2", Action.OPEN, EXIT | IN_MEMORY, (2,)),
+    ("creat", Action.OPEN, EXIT, ()),
+    ("ftruncate ftruncate64 fallocate fchmod fchown fchown32 fsetxattr", Action.CHANGE, EXIT, (0,)),
+    ("truncate truncate64 chmod chown chown32 setxattr", Action.CHANGE, EXIT, (_, 0)),
+    ("lchown lchown32 lsetxattr mknod", Action.CHANGE, EXIT | NO_FOLLOW, (_, 0)),
+    ("fchmodat", Action.CHANGE, EXIT, (0, 1)),
+    ("fchmodat2", Action.CHANGE, EXIT, (0, 1, 3)),
+    ("fchownat", Action.CHANGE, EXIT, (0, 1, 4)),
+    ("setxattrat", Action.CHANGE, EXIT, (0, 1, 2)),
+    ("mknodat", Action.CHANGE, EXIT | NO_FOLLOW, (0, 1)),
+    ("symlink", Action.CHANGE, EXIT | NO_FOLLOW, (_, 1)),
+    ("symlinkat", Action.CHANGE, EXIT | NO_FOLLOW, (1, 2)),
+    ("unlink", Action.UNLINK, BOTH, (_, 0)),
+    ("unlinkat", Action.UNLINK, BOTH, (0, 1, 2)),
+    ("rename", Action.RENAME, BOTH, (_, 0, _, _, 1)),
+    ("renameat", Action.RENAME, BOTH, (0, 1, _, 2, 3)),
+    ("renameat2", Action.RENAME, BOTH, (0, 1, 4, 2, 3)),
+    ("link", Action.LINK, EXIT, (_, 0, _, _, 1)),
+    ("linkat", Action.LINK, EXIT, (0, 1, 4, 2, 3)),
+    ("bind", Action.BIND, EXIT, (0,)),
+    ("listen", Action.LISTEN, EXIT, (0,)),
+    ("accept accept4", Action.LISTEN, ENTRY, (0,)),
+    ("connect", Action.CONNECT, BOTH, (0,)),
+    ("process_vm_readv", Action.PEEK, EXIT, (0,)),
+    ("process_vm_writev", Action.POKE, ENTRY, (0,)),
+    ("execve execveat", Action.NOTICE, ENTRY, ()),
+    ("setuid setreuid setresuid setuid32 setreuid32 setresuid32", Action.NOTICE, EXIT, ()),
+    ("socketcall", Action.SOCKETCALL, BOTH, ()),
+]
+CALLS = {name: (action, flags, operands) for names, action, flags, operands in _ROWS for name in names.split()}
+
+# In the order of their numbers in linux/net.h, from 1.
+_SOCKETCALL_NAMES = (
+    "socket bind connect listen accept getsockname getpeername socketpair send recv sendto recvfrom shutdown "
+    "setsockopt getsockopt sendmsg recvmsg accept4 recvmmsg sendmmsg"
+)
+
+
+def call_table(machine: str) -> bytes:
+    """An array of `struct call`: by 64-bit number, by 32-bit number, then by the first argument of socketcall."""
+    table = bytearray(8 * (2 * _CALLS_PER_ABI + _SOCKETCALLS))
+    sections = [system_calls.syscalls().load_arch_table(abi) for abi in ABIS[machine]]
+    sections.append({name: number for number, name in enumerate(_SOCKETCALL_NAMES.split(), start=1)})
+    for section, numbers in enumerate(sections):
+        for name in CALLS.keys() & numbers.keys():
+            action, flags, operands = CALLS[name]
+            if name == "mmap" and section == 1:
+                flags |= IN_MEMORY
+            at = 8 * (section * _CALLS_PER_ABI + numbers[name])
+            struct.pack_into("BB6s", table, at, action, flags, bytes(operands).ljust(6, bytes([_])))
+    return bytes(table)

@@ -1,0 +1,139 @@
+/* The programs that the agent runs itself: to set up, to describe what was there before, and to tend the filter. */
+#pragma once
+#include "calls.h"
+
+enum { VM_MAYSHARE = 0x80, MAX_NAMESPACE_DEPTH = 33 };
+enum role { MEMBER_ROLE = 1, MUTED_ROLE };
+
+MAP(roles, MAP_HASH, u32, u8, MAX_PROCESSES, NO_PREALLOC); /* from the agent, by pid, while it starts */
+MAP(answer, MAP_ARRAY, u32, u64[2], 1, 0);
+
+/* Arguments: where the cache of names is, and its shift. */
+SEC("raw_tp") int set_up(u64 *context)
+{
+    dcache_table = context[0], dcache_shift = context[1];
+    u64 pid = pid_of(bpf_get_current_task());
+    agent_level = GET(pid, pid, level);
+    u64 init = GET(GET(upid_at(pid, agent_level), upid, ns), pid_namespace, child_reaper);
+    host_mounts = GET(GET(init, task_struct, nsproxy), nsproxy, mnt_ns);
+    return 0;
+}
+
+/* Argument: a descriptor. Answers with the hash of its name, and what points to it in the cache of names. */
+SEC("raw_tp") int sample_dcache(u64 *context)
+{
+    u32 first = 0;
+    u64 *sample = bpf_map_lookup_elem(&answer, &first);
+    u64 dentry = GET(file_at(bpf_get_current_task(), context[0]), file, f_path.dentry);
+    if (sample)
+        sample[0] = (u32)GET(dentry, dentry, d_name.hash_len), sample[1] = GET(dentry, dentry, d_hash.pprev);
+    return 0;
+}
+
+SEC("raw_tp") int forget_repeats(void *context)
+{
+    __sync_fetch_and_add(&generation, 1);
+    return 0;
+}
+
+SEC("raw_tp") int flush_repeats(void *context)
+{
+    struct work *w = workspace(AT_SEEDING, 0);
+    if (w)
+        count_repeats(w);
+    return 0;
+}
+
+INLINE struct work *workspace_for(void *task)
+{
+    struct work *w = workspace(AT_SEEDING, 0);
+    if (!w || !task)
+        return NULL;
+    w->task = AS_NUMBER(w, task);
+    w->again = true;
+    return w;
+}
+
+SEC("iter/task") int seed_roles(struct bpf_iter__task *context)
+{
+    struct work *w = workspace_for(context->task);
+    if (!w)
+        return 0;
+    u32 pid = visible_pid(w->task);
+    u8 *role = bpf_map_lookup_elem(&roles, &pid);
+    if (role)
+        admit(w->task, *role == MUTED_ROLE);
+    return 0;
+}
+
+SEC("iter/task") int seed_processes(struct bpf_iter__task *context)
+{
+    struct work *w = workspace_for(context->task);
+    if (w)
+        actor(w);
+    return 0;
+}
+
+/* A command that the agent has forked but not yet started still holds the agent's own files. */
+INLINE struct process *seeded_process(struct work *w)
+{
+    if (!w)
+        return NULL;
+    struct process *parent = process_of(GET(w->task, task_struct, real_parent));
+    bool held = GET(leader_of(w->task), task_struct, flags) & PF_FORKNOEXEC && parent && parent->muted;
+    return held ? NULL : actor(w);
+}
+
+/* Finds the sockets that the scope holds, and joins the connections of which it holds both ends. */
+SEC("iter/task_file") int seed_sockets(struct bpf_iter__task_file *context)
+{
+    struct work *w = workspace_for(context->task);
+    if (!seeded_process(w))
+        return 0;
+    u64 file = AS_NUMBER(w, context->file), sock = sock_of(file);
+    u32 protocol = protocol_of(sock);
+    claim_socket(w, file, false);
+    if (!protocol || GET(sock, sock, sk_type) == SOCK_DGRAM || GET(sock, sock_common, skc_state) == TCP_LISTEN)
+        return 0;
+    if (protocol == AF_UNIX)
+        survey_unix(sock);
+    else
+        survey_tcp(sock);
+    return 0;
+}
+
+/* Each open file is taken to have been used as its mode allows: first all writes, then all reads. */
+INLINE void seed_file(struct bpf_iter__task_file *context, u32 op)
+{
+    struct work *w = workspace_for(context->task);
+    struct process *process = seeded_process(w);
+    if (!process)
+        return;
+    u64 file = AS_NUMBER(w, context->file);
+    if (!sock_of(file) || GET(sock_of(file), sock, sk_type) != SOCK_DGRAM)
+        transfer(w, process, file, op);
+}
+
+SEC("iter/task_file") int seed_writes(struct bpf_iter__task_file *context)
+{
+    seed_file(context, WRITE);
+    return 0;
+}
+
+SEC("iter/task_file") int seed_reads(struct bpf_iter__task_file *context)
+{
+    seed_file(context, READ);
+    return 0;
+}
+
+SEC("iter/task_vma") int seed_maps(struct bpf_iter__task_vma *context)
+{
+    struct work *w = workspace_for(context->task);
+    struct process *process = seeded_process(w);
+    if (!process)
+        return 0;
+    u64 area = AS_NUMBER(w, context->vma);
+    if (GET(area, vm_area_struct, vm_flags) & VM_MAYSHARE)
+        map_file(w, process, GET(area, vm_area_struct, vm_file), true);
+    return 0;
+}

@@ -1,0 +1,157 @@
+/* Flows through an open file of any kind. */
+#pragma once
+#include "processes.h"
+#include "unix.h"
+
+enum { MAX_FEEDERS = 4096, MAX_MESSAGES = 1024 };
+
+MAP(feeders, MAP_HASH, u64, struct feeder, MAX_FEEDERS, 0); /* by the key of the output */
+u32 feeding;
+
+/* The sock of an open socket, or 0. */
+INLINE u64 sock_of(u64 file)
+{
+    bool is_socket = file && type_of(GET(file, file, f_inode)) == S_IFSOCK && GET(file, file, f_mode) & FMODE_READ;
+    return is_socket ? GET(GET(file, file, private_data), socket, sk) : 0;
+}
+
+/* TCP, UDP, AF_UNIX, or 0 for a socket that we do not follow. */
+INLINE u32 protocol_of(u64 sock)
+{
+    u16 family = sock ? GET(sock, sock_common, skc_family) : 0;
+    if (family != AF_INET && family != AF_INET6)
+        return family == AF_UNIX ? AF_UNIX : 0;
+    u16 type = GET(sock, sock, sk_type);
+    return type == SOCK_STREAM ? TCP : type == SOCK_DGRAM && GET(sock, sock, sk_protocol) == IPPROTO_UDP ? UDP : 0;
+}
+
+GLOBAL int describe(struct work *w, u64 file, u32 op)
+{
+    if (!w || !file || !(GET(file, file, f_mode) & (op == READ ? FMODE_READ : FMODE_WRITE)))
+        return false;
+    u64 inode = GET(file, file, f_inode);
+    u32 type = type_of(inode);
+    if (type == S_IFSOCK) {
+        u64 sock = GET(GET(file, file, private_data), socket, sk);
+        switch (protocol_of(sock)) {
+        case TCP:
+            return describe_tcp(w, sock, op);
+        case UDP:
+            return op == READ ? describe_udp_read(w, sock) : describe_udp_write(w, sock);
+        case AF_UNIX:
+            return describe_unix(w, sock, op);
+        }
+        return false;
+    }
+    u64 magic = GET(GET(inode, inode, i_sb), super_block, s_magic);
+    if (magic == PIPEFS_MAGIC)
+        return describe_channel(w, mix(inode, GET(inode, inode, i_ino)));
+    if (!type || type == S_IFDIR || magic == ANON_INODE_FS_MAGIC || magic == PID_FS_MAGIC)
+        return false;
+    return describe_file(w, GET(file, file, f_path.dentry), mount_of(GET(file, file, f_path.mnt)), inode);
+}
+
+/* A splice that waits for input gives it to its reader before the call returns. So that reader reports it first. */
+INLINE void report_feeders(struct work *w)
+{
+    w->held = w->object;
+    u64 task = w->task, peer = w->peer;
+    bool again = w->again;
+    w->peer = 0, w->again = true;
+    int depth = 0;
+    while (depth < FEEDER_DEPTH) {
+        struct feeder *feeder = bpf_map_lookup_elem(&feeders, &w->object.key);
+        if (!feeder)
+            break;
+        w->feeders[depth++] = *feeder;
+        if (!describe(w, feeder->in, READ))
+            break;
+    }
+    while (depth--) {
+        struct feeder *feeder = &w->feeders[depth];
+        struct process *process = process_of(w->task = feeder->task);
+        if (describe(w, feeder->in, READ))
+            flow(w, process, READ);
+        if (describe(w, feeder->out, WRITE))
+            flow(w, process, WRITE);
+    }
+    w->object = w->held, w->task = task, w->peer = peer, w->again = again;
+}
+
+GLOBAL int transfer(struct work *w, struct process *process, u64 file, u32 op)
+{
+    if (!w)
+        return 0;
+    u64 sock = w->peer && op == WRITE ? sock_of(file) : 0;
+    bool addressed = protocol_of(sock) == AF_UNIX && GET(sock, sock, sk_type) == SOCK_DGRAM;
+    if (!(addressed ? describe_addressee(w, sock) : describe(w, file, op)))
+        return 0;
+    if (op == READ && feeding && w->object.key)
+        report_feeders(w);
+    return flow(w, process, op);
+}
+
+/* Starts a copy from one descriptor to another. Returns the key under which it was left in `feeders`, or 0. */
+GLOBAL u64 begin_copy(struct work *w, struct process *process, u64 in, u64 out)
+{
+    if (!w || !in || !out)
+        return 0;
+    u32 type = type_of(GET(in, file, f_inode));
+    if (type == S_IFIFO || type == S_IFSOCK) {
+        struct feeder feeder = {w->task, in, out};
+        if (!describe(w, out, WRITE) || !w->object.key)
+            return 0;
+        u64 key = w->object.key;
+        if (!bpf_map_update_elem(&feeders, &key, &feeder, UPDATE_NEW)) {
+            __sync_fetch_and_add(&feeding, 1);
+            return key;
+        }
+        w->again = true;
+    }
+    transfer(w, process, in, READ);
+    transfer(w, process, out, WRITE);
+    return 0;
+}
+
+INLINE void end_feeding(u64 key)
+{
+    if (key && !bpf_map_delete_elem(&feeders, &key))
+        __sync_fetch_and_add(&feeding, -1);
+}
+
+struct messages { struct work *w; struct process *process; u64 file, headers; u32 op; };
+
+static long message_step(u32 index, struct messages *messages)
+{
+    struct work *w = messages->w;
+    u64 header = messages->headers + index * (w->narrow ? 32ull : 64ull); /* struct mmsghdr */
+    w->peer = w->narrow ? load_user(header, 4) : load_user(header, 8);
+    w->peer_length = load_user(header + (w->narrow ? 4 : 8), 4);
+    if (!w->peer_length)
+        w->peer = 0;
+    transfer(w, messages->process, messages->file, messages->op);
+    return 0;
+}
+
+INLINE void transfer_messages(struct work *w, struct process *process, u64 file, u64 headers, u32 count, u32 op)
+{
+    struct messages messages = {w, process, file, headers, op};
+    bpf_loop(count < MAX_MESSAGES ? count : MAX_MESSAGES, message_step, &messages, 0);
+}
+
+/* Notes that the scope holds this socket, if it listens or takes datagrams. */
+GLOBAL int claim_socket(struct work *w, u64 file, int just_bound)
+{
+    u64 sock = sock_of(file);
+    u32 protocol = protocol_of(sock);
+    if (!w || !protocol || !(GET(sock, sock, sk_type) == SOCK_DGRAM || GET(sock, sock_common, skc_state) == TCP_LISTEN))
+        return 0;
+    if (protocol == AF_UNIX) {
+        claim_unix(w, sock);
+        return 0;
+    }
+    struct endpoint *endpoint = endpoint_at(claim_port(sock, protocol));
+    if (endpoint && just_bound)
+        endpoint->bound = true;
+    return 0;
+}

@@ -1,0 +1,150 @@
+/* The kernel's structures, as far as the sensor reads them. Kernel addresses are held as plain numbers. */
+#pragma once
+#include "bpf.h"
+
+typedef KERNEL { int counter; } atomic_t;
+KERNEL list_head { void *next; };
+KERNEL hlist_bl_node { void *next, *pprev; };
+KERNEL timespec64 { s64 tv_sec; };
+
+KERNEL qstr { u64 hash_len; void *name; };
+KERNEL dentry { u32 d_flags; struct hlist_bl_node d_hash; void *d_parent, *d_inode, *d_sb; struct qstr d_name; };
+KERNEL path { void *mnt, *dentry; };
+KERNEL vfsmount { void *mnt_root; };
+KERNEL mount { void *mnt_parent, *mnt_mountpoint, *mnt_ns; struct vfsmount mnt; struct list_head mnt_mounts, mnt_child; };
+KERNEL file_system_type { void *name; };
+KERNEL super_block { u32 s_dev; u64 s_magic; void *s_type; };
+KERNEL inode { u16 i_mode; u64 i_ino; u32 i_nlink, i_rdev, i_generation; void *i_sb, *i_link; };
+KERNEL file { u32 f_mode; void *f_inode, *private_data; struct path f_path; };
+KERNEL fdtable { u32 max_fds; void *fd; };
+KERNEL files_struct { atomic_t count; void *fdt; };
+KERNEL fs_struct { struct path root, pwd; };
+
+KERNEL ns_common { u32 inum; };
+KERNEL pid_namespace { struct ns_common ns; void *child_reaper; };
+KERNEL upid { int nr; void *ns; };
+KERNEL pid { u32 level; struct upid numbers[1]; };
+KERNEL nsproxy { void *mnt_ns; };
+KERNEL cred { struct { u32 val; } uid; };
+KERNEL signal_struct { atomic_t live; };
+KERNEL mm_struct { void *exe_file; u64 arg_start, arg_end; };
+KERNEL vm_area_struct { u64 vm_flags; void *vm_file; };
+KERNEL linux_binprm { void *filename, *interp; };
+KERNEL kernfs_node { u64 id; };
+KERNEL cgroup_subsys_state { void *parent; };
+KERNEL cgroup { struct cgroup_subsys_state self; void *kn; };
+KERNEL css_set { void *dfl_cgrp; };
+KERNEL thread_info { u64 flags; u32 status; };
+KERNEL task_struct {
+    struct thread_info thread_info;
+    u32 flags;
+    int pid, tgid;
+    u64 start_boottime;
+    void *group_leader, *real_parent, *thread_pid, *real_cred, *signal, *mm, *fs, *files, *nsproxy, *cgroups;
+};
+
+KERNEL pt_regs___x86 { u64 orig_ax, di, si, dx, r10, r8, r9, bx, cx, bp; };
+KERNEL pt_regs___arm64 { u64 regs[31], orig_x0; s32 syscallno; };
+
+KERNEL in6_addr {};
+KERNEL sock_common {
+    u32 skc_daddr, skc_rcv_saddr;
+    u16 skc_dport, skc_num, skc_family;
+    u8 skc_state;
+    struct { void *net; } skc_net;
+    struct in6_addr skc_v6_daddr, skc_v6_rcv_saddr;
+};
+KERNEL sock { u16 sk_type, sk_protocol; u8 sk_userlocks; u32 sk_max_ack_backlog; void *sk_socket; };
+KERNEL inet_sock { u16 inet_sport; };
+KERNEL socket { void *sk, *file; };
+KERNEL sockaddr_un {};
+KERNEL unix_address { struct { atomic_t refs; } refcnt; int len; struct sockaddr_un name[]; };
+KERNEL unix_sock { void *addr, *peer; struct path path; };
+
+KERNEL io_cqe { s32 res; int fd; };
+KERNEL io_kiocb { void *file, *ctx; u8 opcode; u32 flags; struct io_cqe cqe; };
+KERNEL io_splice { int splice_fd_in; u32 flags; };
+KERNEL io_rsrc_node { u64 file_ptr; };
+KERNEL io_rsrc_data { u32 nr; void *nodes; };
+KERNEL io_file_table { struct io_rsrc_data data; };
+KERNEL io_ring_ctx { struct io_file_table file_table; };
+
+KERNEL bpf_iter__task { void *task; };
+KERNEL bpf_iter__task_file { void *task, *file; };
+KERNEL bpf_iter__task_vma { void *task, *vma; };
+
+enum { S_IFMT = 0170000, S_IFSOCK = 0140000, S_IFLNK = 0120000, S_IFREG = 0100000, S_IFBLK = 0060000 };
+enum { S_IFDIR = 0040000, S_IFCHR = 0020000, S_IFIFO = 0010000 };
+enum { FMODE_READ = 1, FMODE_WRITE = 2, FMODE_CREATED = 1 << 20 };
+enum { PIPEFS_MAGIC = 0x50495045, ANON_INODE_FS_MAGIC = 0x09041934, PID_FS_MAGIC = 0x50494446 };
+enum { PF_FORKNOEXEC = 0x40, PF_KTHREAD = 0x200000 };
+enum { AT_FDCWD = -100, AT_SYMLINK_NOFOLLOW = 0x100, AT_REMOVEDIR = 0x200, AT_SYMLINK_FOLLOW = 0x400 };
+enum { AF_UNIX = 1, AF_INET = 2, AF_INET6 = 10, SOCK_STREAM = 1, SOCK_DGRAM = 2, IPPROTO_UDP = 17 };
+enum { TCP_ESTABLISHED = 1, TCP_SYN_SENT = 2, TCP_LISTEN = 10 };
+
+/* What the loader knows about one system call: see calls.py. */
+struct call { u8 action, flags, operands[6]; };
+enum { CALLS_PER_ABI = 512, SOCKETCALLS = 2 * CALLS_PER_ABI, CALLS = SOCKETCALLS + 32 };
+
+enum { SCOPE_HOST, SCOPE_TREE, SCOPE_CGROUP };
+
+SETTING struct {
+    u64 cgroup;
+    u32 pid_namespace;
+    u16 scope;
+    u16 direct_loads; /* the kernel has bpf_rdonly_cast (6.2), which is several times faster than a helper call */
+    struct call calls[CALLS];
+} settings;
+
+extern void *bpf_rdonly_cast(void *address, u32 type) __attribute__((section(".ksyms"), weak));
+
+/* Up to 8 bytes of kernel memory, or 0 from a bad address. */
+INLINE u64 load(u64 address, const int size)
+{
+    u64 value = 0;
+    if (!settings.direct_loads) {
+        bpf_probe_read_kernel(&value, size, address);
+        return value;
+    }
+    /* Any type that starts with a 64-bit number will do: it makes the verifier take the result as a number. */
+    void *at = bpf_rdonly_cast((void *)address, TYPE_ID(timespec64));
+    return size == 8 ? *(u64 *)at : size == 4 ? *(u32 *)at : size == 2 ? *(u16 *)at : *(u8 *)at;
+}
+
+#define GET(address, type, field) load((address) + OFFSET(type, field), sizeof(MEMBER(type, field)))
+/* For a field that is a bit field in some kernels. */
+#define GET_BITS(address, type, field)                                                             \
+    (load((address) + OFFSET(type, field), 8) << __builtin_preserve_field_info(MEMBER(type, field), 4) >> \
+     __builtin_preserve_field_info(MEMBER(type, field), 5))
+
+INLINE u64 load_user(u64 address, u32 size)
+{
+    u64 value = 0;
+    bpf_probe_read_user(&value, size, address);
+    return value;
+}
+
+INLINE u64 mount_of(u64 vfsmount) { return vfsmount - OFFSET(mount, mnt); }
+
+INLINE u64 file_at(u64 task, u32 descriptor)
+{
+    u64 table = GET(GET(task, task_struct, files), files_struct, fdt);
+    return descriptor < GET(table, fdtable, max_fds) ? load(GET(table, fdtable, fd) + 8ull * descriptor, 8) : 0;
+}
+
+/* Folds a value into a 64-bit identity. */
+INLINE u64 mix(u64 hash, u64 value)
+{
+    hash = (hash ^ hash >> 32) * 0x9e3779b97f4a7c15 + value;
+    hash = (hash ^ hash >> 29) * 0xbf58476d1ce4e5b9;
+    return hash ^ hash >> 32;
+}
+
+/* An inode number comes back when a file is deleted, but with another generation. */
+INLINE u64 file_key(u64 inode)
+{
+    u64 device = GET(GET(inode, inode, i_sb), super_block, s_dev);
+    return mix(mix(device, GET(inode, inode, i_ino)), GET(inode, inode, i_generation));
+}
+
+INLINE u32 type_of(u64 inode) { return GET(inode, inode, i_mode) & S_IFMT; }

@@ -1,0 +1,143 @@
+/* Spells out an object's name. A file is named by its device and its path within that file system, which no
+ * bind mount, chroot or mount namespace changes. mounts.py turns that into the host's path. */
+#pragma once
+#include "records.h"
+
+enum { MAX_DEPTH = 1 << 16, MOUNT_POINT_MAX = 512, PTY_MAJOR = 136 };
+
+u64 host_mounts; /* the mount namespace of pid 1 */
+
+INLINE u32 name_length(u64 dentry) { return GET(dentry, dentry, d_name.hash_len) >> 32 & NAME_MAX; }
+
+INLINE void prepend_component(struct work *w, u64 dentry)
+{
+    prepend_bytes(w, GET(dentry, dentry, d_name.name), name_length(dentry));
+    PREPEND(w, char, '/');
+}
+
+/* One step toward the root: of the file system, or with `climb.mount` of the mount namespace. */
+static long climb_step(u32 index, struct work **context)
+{
+    struct work *w = *context;
+    u64 dentry = w->climb.dentry, mount = w->climb.mount, parent = GET(dentry, dentry, d_parent);
+    if (mount && dentry == GET(mount, mount, mnt.mnt_root)) {
+        w->climb.dentry = GET(mount, mount, mnt_mountpoint);
+        w->climb.mount = GET(mount, mount, mnt_parent);
+        return w->climb.mount == mount;
+    }
+    if (parent == dentry || !parent)
+        return 1;
+    w->climb.length += name_length(dentry) + 1;
+    if (w->climb.length > w->climb.skip && w->climb.length - w->climb.skip <= w->climb.limit)
+        prepend_component(w, dentry);
+    w->climb.dentry = parent;
+    return 0;
+}
+
+INLINE void climb(struct work *w, u64 dentry, u64 mount, u32 skip, u32 limit)
+{
+    w->climb.dentry = dentry, w->climb.mount = mount;
+    w->climb.length = 0, w->climb.skip = skip, w->climb.limit = limit;
+    bpf_loop(MAX_DEPTH, climb_step, &w, 0);
+}
+
+INLINE void prepend_path(struct work *w, u64 dentry)
+{
+    u32 start = w->start, room = PATH_MAX;
+    climb(w, dentry, 0, 0, room);
+    if (w->climb.length > room) {
+        /* Too long. Patterns match on how a path starts, so it is the middle that goes: /start/.../leaf. */
+        w->start = start;
+        prepend_component(w, dentry);
+        PREPEND(w, u32, '/' | '.' << 8 | '.' << 16 | '.' << 24);
+        climb(w, dentry, 0, w->climb.length - (room - 2 * NAME_MAX - 8), room);
+    }
+    /* A memfd hangs under no root, and is known by a path that does not start with a slash. */
+    u64 top = GET(w->climb.dentry, dentry, d_name.name);
+    if (w->climb.dentry == dentry && load(top, 1) != '/')
+        prepend_bytes(w, top, name_length(dentry));
+}
+
+GLOBAL int prepend_file(struct work *w, u64 dentry, u64 mount)
+{
+    if (!w)
+        return 0;
+    u64 filesystem = GET(dentry, dentry, d_sb);
+    bool foreign = GET(mount, mount, mnt_ns) != host_mounts;
+    prepend_path(w, dentry);
+    if (foreign) {
+        PREPEND(w, char, 0);
+        climb(w, GET(mount, mount, mnt.mnt_root), mount, 0, MOUNT_POINT_MAX);
+        u64 type = GET(GET(filesystem, super_block, s_type), file_system_type, name);
+        prepend_bytes(w, type, bpf_probe_read_kernel_str(w->link, 32, type));
+    }
+    u32 device = GET(filesystem, super_block, s_dev);
+    PREPEND(w, u32, device);
+    PREPEND(w, u8, foreign ? FOREIGN_FILE : HOST_FILE);
+    return 0;
+}
+
+INLINE int prepend_open_file(struct work *w, u64 file)
+{
+    return prepend_file(w, GET(file, file, f_path.dentry), mount_of(GET(file, file, f_path.mnt)));
+}
+
+GLOBAL int prepend_name(struct work *w)
+{
+    if (!w)
+        return 0;
+    struct object *object = &w->object;
+    switch (object->kind) {
+    case CHANNEL:
+        return 0;
+    case HOST_FILE:
+    case UNIX_FILE:
+        if (object->text_length) {
+            prepend_bytes(w, object->text, object->text_length);
+            PREPEND(w, char, '/');
+        }
+        prepend_file(w, object->dentry, object->mount);
+        if (object->kind == HOST_FILE)
+            return 0;
+        break;
+    case UNIX_NAME:
+        prepend_bytes(w, object->text, object->text_length);
+        break;
+    case INBOUND:
+    case OUTBOUND:
+        PREPEND(w, u64, object->address.low);
+        PREPEND(w, u64, object->address.high);
+        PREPEND(w, u16, object->address.port);
+        PREPEND(w, u8, object->protocol);
+        break;
+    default:
+        PREPEND(w, u32, object->device);
+    }
+    PREPEND(w, u8, object->kind);
+    return 0;
+}
+
+/* The `describe` functions fill in `w->object`. They return false for what carries no data that we follow. */
+INLINE bool describe_channel(struct work *w, u64 key)
+{
+    w->object.kind = CHANNEL, w->object.key = key, w->object.label = 0;
+    return true;
+}
+
+INLINE bool describe_file(struct work *w, u64 dentry, u64 mount, u64 inode)
+{
+    struct object *object = &w->object;
+    object->kind = HOST_FILE, object->dentry = dentry, object->mount = mount, object->text_length = 0;
+    object->key = inode ? file_key(inode) : 0;
+    object->label = GET(dentry, dentry, d_name.hash_len); /* a hash of the name and of the directory */
+    u32 type = inode ? type_of(inode) : 0;
+    if (type == S_IFCHR || type == S_IFBLK) {
+        /* By number, as a sandbox has device files of its own and anyone with CAP_MKNOD can make more. */
+        object->device = GET(inode, inode, i_rdev);
+        if (type == S_IFBLK || object->device >> 20 != PTY_MAJOR) {
+            object->kind = type == S_IFCHR ? CHARACTER_DEVICE : BLOCK_DEVICE;
+            object->key = mix(type, object->device);
+        }
+    }
+    return true;
+}

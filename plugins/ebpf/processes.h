@@ -1,0 +1,200 @@
+/* Which processes are in the scope, and the records of their lives. */
+#pragma once
+#include "lookup.h"
+#include "repeats.h"
+
+enum { MAX_PROCESSES = 1 << 17, MAX_CGROUP_DEPTH = 64, ARGUMENT_BYTES = 1024 };
+
+MAP(processes, MAP_HASH, u32, struct process, MAX_PROCESSES, NO_PREALLOC); /* by the kernel's own pid */
+MAP(aliases, MAP_HASH, u64, u32, MAX_PROCESSES, NO_PREALLOC); /* from a pid in a namespace to the kernel's own */
+
+INLINE struct process *process_at(u32 pid) { return bpf_map_lookup_elem(&processes, &pid); }
+INLINE struct process *process_of(u64 task) { return process_at(GET(task, task_struct, tgid)); }
+INLINE u64 leader_of(u64 task) { return GET(task, task_struct, group_leader); }
+INLINE u32 uid_of(u64 task) { return GET(GET(leader_of(task), task_struct, real_cred), cred, uid.val); }
+INLINE bool is_alive(u64 task) { return GET(GET(task, task_struct, signal), signal_struct, live.counter); }
+
+u32 agent_level; /* how deep the agent's pid namespace is nested */
+
+INLINE u64 pid_of(u64 task) { return GET(leader_of(task), task_struct, thread_pid); }
+INLINE u64 upid_at(u64 pid, u64 level) { return pid + OFFSET(pid, numbers) + level * SIZE(upid); }
+
+/* As the agent's pid namespace sees it: 0 if it does not. */
+INLINE u32 visible_pid(u64 task)
+{
+    u64 pid = pid_of(task), upid = upid_at(pid, agent_level);
+    if (GET(pid, pid, level) < agent_level)
+        return 0;
+    return GET(GET(upid, upid, ns), pid_namespace, ns.inum) == settings.pid_namespace ? GET(upid, upid, nr) : 0;
+}
+
+/* What the task means by the pid `number`, or by its own if that is 0. It is 0 where pids are the kernel's own. */
+INLINE u64 alias_of(u64 task, u32 number)
+{
+    u64 pid = pid_of(task), level = GET(pid, pid, level), upid = upid_at(pid, level);
+    return level ? mix(GET(upid, upid, ns), number ?: GET(upid, upid, nr)) : 0;
+}
+
+GLOBAL int in_cgroup(u64 task)
+{
+    u64 cgroup = GET(GET(task, task_struct, cgroups), css_set, dfl_cgrp);
+    for (int depth = 0; depth < MAX_CGROUP_DEPTH && cgroup; depth++) {
+        if (GET(GET(cgroup, cgroup, kn), kernfs_node, id) == settings.cgroup)
+            return true;
+        cgroup = GET(cgroup, cgroup, self.parent); /* `self` comes first in a cgroup */
+    }
+    return false;
+}
+
+/* A record of the process's program, with the pid, uid and start time, then the directory, arguments and file. */
+INLINE bool submit_program(struct work *w, struct process *process, u16 op, u64 task)
+{
+    u64 memory = GET(task, task_struct, mm), program = GET(memory, mm_struct, exe_file);
+    if (!memory)
+        return false;
+    prepend_open_file(w, program);
+    u32 end = w->start;
+    u64 from = GET(memory, mm_struct, arg_start), size = GET(memory, mm_struct, arg_end) - from;
+    OPAQUE(size);
+    if (size > ARGUMENT_BYTES)
+        size = ARGUMENT_BYTES;
+    /* Only the current task's memory can be read from here. For any other, the agent asks /proc. */
+    if (task == bpf_get_current_task() && bpf_probe_read_user(extend(w, size), size, from))
+        w->start += size;
+    prepend_length(w, end);
+    end = w->start;
+    u64 directory = GET(task, task_struct, fs) + OFFSET(fs_struct, pwd);
+    prepend_file(w, GET(directory, path, dentry), mount_of(GET(directory, path, mnt)));
+    prepend_length(w, end);
+    u64 started = GET(leader_of(task), task_struct, start_boottime), key = file_key(GET(program, file, f_inode));
+    u32 uid = uid_of(task), pid = visible_pid(task);
+    PREPEND(w, u64, started);
+    PREPEND(w, u32, uid);
+    PREPEND(w, u32, pid);
+    if (!submit(w, op, process->key, key))
+        return false;
+    process->uid = uid;
+    return true;
+}
+
+/* Sends what is owed about the process. With `op` EXEC, it has just become another program. */
+GLOBAL int announce(struct work *w, struct process *process, u64 task, u32 op)
+{
+    if (!w || !process)
+        return 0;
+    if (process->owes_fork) {
+        u64 started = GET(leader_of(task), task_struct, start_boottime);
+        u32 pid = visible_pid(task);
+        PREPEND(w, u64, started);
+        PREPEND(w, u32, 0);
+        PREPEND(w, u32, pid);
+        process->owes_fork = !submit(w, FORK, process->key, process->parent);
+    }
+    if (op == EXEC || process->owes_name)
+        process->owes_name = process->owes_fork || !submit_program(w, process, op, task);
+    else if (!process->owes_fork && process->uid != uid_of(task))
+        submit_program(w, process, NEW_UID, task);
+    return 0;
+}
+
+/* Enters the task's process, starting from a copy of `process`. */
+INLINE struct process *enroll(struct process *process, u64 task)
+{
+    u32 pid = GET(task, task_struct, tgid);
+    process->key = process->life = mix(pid, GET(leader_of(task), task_struct, start_boottime));
+    process->alias = alias_of(task, 0);
+    if (process->alias)
+        bpf_map_update_elem(&aliases, &process->alias, &pid, UPDATE_ANY);
+    bpf_map_update_elem(&processes, &pid, process, UPDATE_NEW);
+    struct process *entered = process_at(pid);
+    if (!entered)
+        lose(TABLE_FULL);
+    return entered;
+}
+
+INLINE bool covered(u64 task) { return settings.scope != SCOPE_CGROUP || in_cgroup(task); }
+
+/* The agent's helpers are left out with it. Where the agent is outside the scope, they are too without our help. */
+INLINE bool is_helper(u64 parent)
+{
+    struct process *process = process_of(parent);
+    return settings.scope != SCOPE_TREE && process && process->muted && covered(parent);
+}
+
+/* Enters a process whose start was not seen. */
+GLOBAL int admit(u64 task, int muted)
+{
+    if (GET(task, task_struct, flags) & PF_KTHREAD || !is_alive(task) || !visible_pid(task))
+        return false;
+    struct process process = {.owes_name = true, .muted = muted || is_helper(GET(task, task_struct, real_parent))};
+    return enroll(&process, task) != NULL;
+}
+
+/* The process of `w->task` if it is in the scope, with all that must come before its next event sent. */
+INLINE struct process *actor(struct work *w)
+{
+    u64 task = w->task;
+    if (!covered(task))
+        return NULL;
+    struct process *process = process_of(task);
+    if (!process && settings.scope != SCOPE_TREE && admit(task, false))
+        process = process_of(task);
+    if (!process || process->muted)
+        return NULL;
+    if (process->owes_fork || process->owes_name || process->uid != uid_of(task))
+        announce(w, process, task, RUNNING);
+    return process;
+}
+
+INLINE void forked(struct work *w, u64 task)
+{
+    u32 pid = GET(task, task_struct, tgid);
+    if (pid != GET(task, task_struct, pid))
+        return; /* a thread */
+    bpf_map_delete_elem(&processes, &pid); /* in case a process was admitted just as it ended */
+    struct process *parent = actor(w), child = {};
+    if (parent) {
+        child = *parent;
+        child.parent = parent->key, child.owes_fork = true;
+        announce(w, enroll(&child, task), task, RUNNING);
+        return;
+    }
+    /* A tree's root may be the agent itself, whose children then count. */
+    if (is_helper(w->task) || (settings.scope == SCOPE_TREE && process_of(w->task)))
+        admit(task, is_helper(w->task));
+}
+
+INLINE void executed(struct work *w, u64 binary)
+{
+    struct process *process = process_of(w->task) ?: actor(w);
+    if (!process || process->muted)
+        return;
+    process->life = mix(process->life, 1);
+    process->shares = false, process->maps = 0;
+    if (!covered(w->task)) {
+        process->owes_name = true;
+        return;
+    }
+    announce(w, process, w->task, EXEC);
+    u64 script = GET(binary, linux_binprm, filename);
+    if (script != GET(binary, linux_binprm, interp)) {
+        long size = bpf_probe_read_kernel_str(w->path + LINK_ROOM, PATH_MAX, script);
+        if (size > 0 && describe_text(w, AT_FDCWD, size - 1, true) && w->object.key)
+            flow(w, process, READ);
+    }
+}
+
+INLINE void exited(struct work *w)
+{
+    u32 pid = GET(w->task, task_struct, tgid);
+    struct process *process = process_at(pid);
+    if (!process || is_alive(w->task))
+        return;
+    u64 key = process->key, alias = process->alias;
+    bool known = !process->muted && !process->owes_fork;
+    if (alias)
+        bpf_map_delete_elem(&aliases, &alias);
+    /* Two last threads can get here together, and only one of them deletes. */
+    if (!bpf_map_delete_elem(&processes, &pid) && known)
+        submit(w, EXIT, key, 0);
+}

@@ -1,0 +1,143 @@
+/* The records that go through the ring, which records.py decodes, and the workspace in which they are made. */
+#pragma once
+#include "kernel.h"
+
+enum op { READ, WRITE, MAP_READ, MAP_WRITE, FORK, EXEC, EXIT, RUNNING, NEW_UID, RENAME, LINK, UNLINK, UNLINK_LAST, COUNT };
+
+struct head {
+    u16 op;
+    u16 pair;    /* READ, WRITE, COUNT: the place in the repeat filter */
+    u32 repeats; /* what was dropped at that place before this record */
+    u64 time, process, key;
+};
+
+/* The first byte of a name. */
+enum kind {
+    CHANNEL = 0,
+    HOST_FILE = 'f',    /* device, path within the file system */
+    FOREIGN_FILE = 'n', /* seen from another mount namespace: device, type, \0, mount point, \0, path */
+    CHARACTER_DEVICE = 'c',
+    BLOCK_DEVICE = 'b', /* device number */
+    INBOUND = 'i',
+    OUTBOUND = 'o',     /* protocol, port, address */
+    UNIX_FILE = 'u',    /* a file's name */
+    UNIX_NAME = 'a',    /* the address as it was bound */
+};
+
+/* IPv4 is held as mapped IPv6, and the wildcard as zero. The port is in network order. */
+struct address { u64 high, low; u16 port; };
+
+/* What data flows to or from. Describing one is cheap; its name is only spelled out when it is reported. */
+struct object {
+    u64 key;   /* 0 for a socket whose peer is outside the scope */
+    u64 label; /* changes whenever the name does */
+    u64 dentry, mount;
+    u64 text;  /* bytes of the name that no dentry holds */
+    u32 text_length, device;
+    struct address address;
+    u8 kind, protocol;
+};
+
+/* A splice that waits for its input. */
+struct feeder { u64 task, in, out; };
+
+struct known_file { u64 key; bool last, directory; };
+
+/* What a call's exit needs from its entry. */
+struct thread {
+    u64 file; /* another thread may close the descriptor while this one waits */
+    u64 feeding;
+    struct known_file source, target;
+};
+
+enum { RECORD_BYTES = 12288, PATH_MAX = 4096, NAME_MAX = 255, LINK_ROOM = 1024, FEEDER_DEPTH = 4 };
+
+/* Too big for the stack. Loops also keep their state here, where the verifier does not follow it. */
+struct work {
+    u64 task, arguments[6], number;
+    u64 peer, peer_length; /* where in the process the sockaddr of this message is */
+    bool narrow; /* a 32-bit call */
+    bool again;  /* this flow may have been counted already */
+    struct thread before;
+    struct object object, held;
+    struct feeder feeders[FEEDER_DEPTH];
+    struct { u64 dentry, mount; u32 length, skip, limit; bool done; } climb;
+    struct { u64 dentry, mount, root, root_mount, hash; u32 at, end, length; bool follow, done; } walk;
+    char path[LINK_ROOM + PATH_MAX + 8], link[NAME_MAX + 1];
+    /* A record grows from its end toward its head, as a path does from leaf to root. The verifier wants the second half. */
+    u32 start;
+    char record[2 * RECORD_BYTES];
+};
+
+/* Programs that can interrupt each other have a workspace each. */
+enum { AT_ENTRY, AT_EXIT, AT_LIFECYCLE, AT_URING, AT_SEEDING, WORKSPACES };
+enum loss { RING_FULL, TABLE_FULL, UNREADABLE_NAME, LOSSES };
+
+MAP(workspaces, MAP_PERCPU_ARRAY, u32, struct work, WORKSPACES, 0);
+MAP(losses, MAP_ARRAY, u32, u64, LOSSES, 0);
+RING(ring, 4096); /* sized by the loader */
+
+INLINE struct work *workspace(u32 index, u64 task)
+{
+    struct work *w = bpf_map_lookup_elem(&workspaces, &index);
+    if (w) {
+        w->task = task;
+        w->peer = 0;
+        w->again = false;
+        w->start = RECORD_BYTES;
+    }
+    return w;
+}
+
+/* The verifier will not compute with a pointer that a tracepoint gives, until it has been through memory. */
+#define AS_NUMBER(w, pointer) (*(volatile u64 *)&(w)->number = (u64)(pointer), *(volatile u64 *)&(w)->number)
+
+INLINE void lose(u32 cause)
+{
+    u64 *count = bpf_map_lookup_elem(&losses, &cause);
+    if (count)
+        __sync_fetch_and_add(count, 1);
+}
+
+/* Room for `size` more bytes at the front of the record. The limits on names keep a record within RECORD_BYTES. */
+INLINE void *extend(struct work *w, u32 size)
+{
+    u64 start = w->start - size;
+    OPAQUE(start);
+    if (start > RECORD_BYTES)
+        start = 0;
+    w->start = start;
+    return w->record + start;
+}
+
+#define PREPEND(w, type, value) (*(type *)extend(w, sizeof(type)) = (value))
+
+INLINE void prepend_bytes(struct work *w, u64 address, u64 size)
+{
+    OPAQUE(size);
+    if (size <= PATH_MAX)
+        bpf_probe_read_kernel(extend(w, size), size, address);
+}
+
+/* In a record of several parts, each but the last starts with its length. `end` is where the next one starts. */
+INLINE void prepend_length(struct work *w, u32 end)
+{
+    u16 length = end - w->start;
+    PREPEND(w, u16, length);
+}
+
+INLINE bool submit_counted(struct work *w, u16 op, u64 process, u64 key, u16 pair, u32 repeats)
+{
+    u64 time = bpf_ktime_get_boot_ns();
+    struct head *head = extend(w, sizeof(*head));
+    *head = (struct head){op, pair, repeats, time, process, key};
+    u64 size = RECORD_BYTES - w->start;
+    w->start = RECORD_BYTES;
+    OPAQUE(size);
+    if (size <= RECORD_BYTES && !bpf_ringbuf_output(&ring, head, size, 0))
+        return true;
+    lose(RING_FULL);
+    return false;
+}
+
+INLINE bool submit(struct work *w, u16 op, u64 process, u64 key) { return submit_counted(w, op, process, key, 0, 0); }

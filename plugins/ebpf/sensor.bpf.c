@@ -1,0 +1,220 @@
+/* The sensor's programs. Each finds its task and hands over to the header named for its subject. */
+#include "calls.h"
+
+char LICENSE[] SEC("license") = "GPL"; /* the kernel lets no other program read its memory */
+
+/* System calls. Every process on the host pays for what comes before `workspace`. */
+
+#define ON_X86 EXISTS(pt_regs___x86, orig_ax)
+enum { TS_COMPAT = 2, TIF_32BIT = 1 << 22 };
+
+INLINE bool is_narrow(struct task_struct *task)
+{
+    return ON_X86 ? task->thread_info.status & TS_COMPAT : task->thread_info.flags & TIF_32BIT;
+}
+
+INLINE void read_arguments(struct work *w, void *registers)
+{
+    u64 *to = w->arguments;
+    struct pt_regs___x86 *x86 = registers;
+    struct pt_regs___arm64 *arm = registers;
+#define TAKE(n, value) (*(volatile u64 *)&to[n] = (value))
+    if (!ON_X86) {
+        TAKE(0, arm->orig_x0), TAKE(1, arm->regs[1]), TAKE(2, arm->regs[2]);
+        TAKE(3, arm->regs[3]), TAKE(4, arm->regs[4]), TAKE(5, arm->regs[5]);
+        asm volatile("" :: "i"(1)); /* these keep the compiler from merging loads that the verifier must see apart */
+    } else if (w->narrow) {
+        TAKE(0, x86->bx), TAKE(1, x86->cx), TAKE(2, x86->dx), TAKE(3, x86->si), TAKE(4, x86->di), TAKE(5, x86->bp);
+        asm volatile("" :: "i"(2));
+    } else {
+        TAKE(0, x86->di), TAKE(1, x86->si), TAKE(2, x86->dx), TAKE(3, x86->r10), TAKE(4, x86->r8), TAKE(5, x86->r9);
+    }
+    if (w->narrow)
+        for (int n = 0; n < 6; n++)
+            to[n] = (u32)to[n];
+}
+
+/* i386 passes the arguments of socketcall and of its first mmap in memory. */
+GLOBAL int unpack_arguments(struct work *w, struct call *call)
+{
+    if (!w || !call)
+        return 0;
+    u64 from = w->arguments[0], number = from;
+    if (call->action == DO_SOCKETCALL) {
+        from = w->arguments[1];
+        OPAQUE(number);
+        *call = settings.calls[SOCKETCALLS + (number < CALLS - SOCKETCALLS ? number : 0)];
+    } else if (call->action != DO_MMAP || !(call->flags & IN_MEMORY)) {
+        return 0;
+    }
+    for (int n = 0; n < 6; n++)
+        w->arguments[n] = load_user(from + 4 * n, 4);
+    return 0;
+}
+
+INLINE struct work *take_call(struct call *call, void *registers, u64 number, u8 when)
+{
+    OPAQUE(number);
+    if (number >= CALLS_PER_ABI)
+        return NULL;
+    bool narrow = is_narrow(bpf_get_current_task_btf());
+    SETTING struct call *known = &settings.calls[narrow ? CALLS_PER_ABI + number : number];
+    if (!(known->flags & when))
+        return NULL;
+    *call = *known;
+    struct work *w = workspace(when == ON_ENTRY ? AT_ENTRY : AT_EXIT, bpf_get_current_task());
+    if (!w)
+        return NULL;
+    w->narrow = narrow;
+    read_arguments(w, registers);
+    if (narrow)
+        unpack_arguments(w, call);
+    return call->flags & when ? w : NULL;
+}
+
+SEC("tp_btf/sys_enter") int on_entry(u64 *context)
+{
+    struct call call;
+    struct work *w = take_call(&call, (void *)context[0], context[1], ON_ENTRY);
+    if (!w)
+        return 0;
+    if (call.action == DO_IOCTL && (u32)w->arguments[1] != FICLONE && (u32)w->arguments[1] != FICLONERANGE)
+        return 0;
+    if (call.action == DO_READ && GET(GET(w->task, task_struct, files), files_struct, count.counter) == 1)
+        return 0; /* no other thread can close the descriptor */
+    enter_call(w, &call);
+    return 0;
+}
+
+SEC("tp_btf/sys_exit") int on_exit(u64 *context)
+{
+    struct call call;
+    void *registers = (void *)context[0];
+    u64 number;
+    if (ON_X86)
+        number = ((struct pt_regs___x86 *)registers)->orig_ax;
+    else
+        number = (u32)((struct pt_regs___arm64 *)registers)->syscallno;
+    struct work *w = take_call(&call, registers, number, ON_EXIT);
+    if (!w)
+        return 0;
+    struct thread *thread = call.flags & ON_ENTRY ? this_thread(false) : NULL;
+    w->before = (struct thread){.source.last = true};
+    if (thread) {
+        w->before = *thread;
+        *thread = (struct thread){};
+    }
+    s64 result = context[1];
+    if (result >= 0 || result < -4095) /* a 32-bit mmap returns addresses that look negative */
+        finish_call(w, &call, &w->before, result);
+    end_feeding(w->before.feeding);
+    return 0;
+}
+
+/* Processes. */
+
+SEC("tp_btf/sched_process_fork") int on_fork(u64 *context)
+{
+    struct work *w = workspace(AT_LIFECYCLE, bpf_get_current_task());
+    if (w)
+        forked(w, AS_NUMBER(w, context[1]));
+    return 0;
+}
+
+SEC("tp_btf/sched_process_exec") int on_exec(u64 *context)
+{
+    struct work *w = workspace(AT_LIFECYCLE, bpf_get_current_task());
+    if (w)
+        executed(w, AS_NUMBER(w, context[2]));
+    return 0;
+}
+
+SEC("tp_btf/sched_process_exit") int on_end(u64 *context)
+{
+    struct work *w = workspace(AT_LIFECYCLE, bpf_get_current_task());
+    if (w)
+        exited(w);
+    return 0;
+}
+
+SEC("tp_btf/cgroup_attach_task") int on_cgroup(u64 *context)
+{
+    struct work *w = workspace(AT_LIFECYCLE, 0);
+    if (w) {
+        w->task = AS_NUMBER(w, context[2]);
+        actor(w);
+    }
+    return 0;
+}
+
+/* A client's side is established before the server can accept it. This runs in any task, or in none. */
+SEC("tp_btf/inet_sock_set_state") int on_tcp_state(u64 *context)
+{
+    if ((int)context[1] != TCP_SYN_SENT || (int)context[2] != TCP_ESTABLISHED)
+        return 0;
+    u64 sock;
+    bpf_probe_read_kernel(&sock, sizeof(sock), (u64)context);
+    bool noted = is_noted(sock);
+    join_tcp(sock, noted);
+    if (noted)
+        forget(&connections, sock);
+    return 0;
+}
+
+/* io_uring. A write is reported when it is submitted, and again when it is done in case a read was linked before it. */
+
+#define BIT(n) (1ull << (n))
+#define URING_READS (BIT(1) | BIT(4) | BIT(10) | BIT(22) | BIT(27) | BIT(49) | BIT(60))
+#define URING_WRITES (BIT(2) | BIT(5) | BIT(9) | BIT(23) | BIT(26) | BIT(47) | BIT(48) | BIT(61))
+#define URING_COPIES (BIT(30) | BIT(33))
+#define SPLICE_F_FD_IN_FIXED BIT(31)
+enum { REQ_F_FIXED_FILE = 1 };
+
+INLINE u64 uring_file(struct work *w, u64 request, u32 descriptor, bool registered)
+{
+    if (!registered)
+        return file_at(w->task, descriptor);
+    u64 ring = GET(request, io_kiocb, ctx);
+    if (!EXISTS(io_ring_ctx, file_table.data.nodes) || descriptor >= GET(ring, io_ring_ctx, file_table.data.nr))
+        return 0;
+    u64 node = load(GET(ring, io_ring_ctx, file_table.data.nodes) + 8ull * descriptor, 8);
+    return GET(node, io_rsrc_node, file_ptr) & ~3ull;
+}
+
+INLINE void report_request(u64 pointer, bool done)
+{
+    struct work *w = workspace(AT_URING, bpf_get_current_task());
+    if (!w)
+        return;
+    u64 request = AS_NUMBER(w, pointer), opcode = GET(request, io_kiocb, opcode), kind = opcode < 64 ? BIT(opcode) : 0;
+    if (!(kind & (URING_WRITES | URING_COPIES | (done ? URING_READS : 0))))
+        return;
+    struct process *process = actor(w);
+    if (!process || (done && (s32)GET(request, io_kiocb, cqe.res) <= 0))
+        return;
+    bool registered = GET(request, io_kiocb, flags) & REQ_F_FIXED_FILE;
+    u64 file = done ? GET(request, io_kiocb, file) : uring_file(w, request, GET(request, io_kiocb, cqe.fd), registered);
+    w->again = done && !(kind & URING_READS);
+    if (kind & URING_COPIES && done) { /* the request begins with its io_splice, filled in after submission */
+        registered = GET(request, io_splice, flags) & SPLICE_F_FD_IN_FIXED;
+        transfer(w, process, uring_file(w, request, GET(request, io_splice, splice_fd_in), registered), READ);
+    }
+    transfer(w, process, file, kind & URING_READS ? READ : WRITE);
+}
+
+SEC("tp_btf/io_uring_submit_req") int on_uring_submit(u64 *context)
+{
+    report_request(context[0], false);
+    return 0;
+}
+
+SEC("tp_btf/io_uring_complete") int on_uring_done(u64 *context)
+{
+    u64 request;
+    bpf_probe_read_kernel(&request, sizeof(request), (u64)&context[1]);
+    if (request)
+        report_request(request, true);
+    return 0;
+}
+
+#include "control.h"

@@ -1,0 +1,132 @@
+/* Unix sockets. Socket pairs, and traffic with both ends in the scope, are channels; any other is named by address. */
+#pragma once
+#include "inet.h"
+#include "lookup.h"
+
+enum { SUN_PATH = 108 };
+
+INLINE u64 address_of(u64 sock) { return GET(sock, unix_sock, addr); }
+
+GLOBAL int describe_unix_name(struct work *w, u64 sock, u64 text, u32 length)
+{
+    if (!w)
+        return false;
+    u64 label = GET(sock, sock_common, skc_net.net);
+    for (u32 at = 0; at < SUN_PATH && at < length; at += 8)
+        label = mix(label, load(text + at, 8) << (length - at < 8 ? 64 - 8 * (length - at) : 0));
+    w->object.kind = UNIX_NAME, w->object.key = 0, w->object.label = label;
+    w->object.text = text, w->object.text_length = length;
+    return true;
+}
+
+/* Makes the file just described the name of a socket. Its label is then also the id of that socket's endpoint. */
+INLINE bool as_unix_file(struct work *w)
+{
+    w->object.kind = UNIX_FILE, w->object.label = w->object.key ?: w->object.label, w->object.key = 0;
+    return true;
+}
+
+GLOBAL int describe_bound(struct work *w, u64 sock)
+{
+    u64 address = address_of(sock), dentry = GET(sock, unix_sock, path.dentry);
+    if (!w || !address)
+        return false;
+    if (!dentry) /* abstract, or closed */
+        return describe_unix_name(w, sock, address + OFFSET(unix_address, name) + 2, GET(address, unix_address, len) - 2);
+    describe_file(w, dentry, mount_of(GET(sock, unix_sock, path.mnt)), GET(dentry, dentry, d_inode));
+    return as_unix_file(w);
+}
+
+/* Makes the datagram socket just described a channel, if the scope holds it. */
+INLINE bool send_to_described(struct work *w)
+{
+    struct endpoint *other = open_endpoint_at(w->object.label);
+    return !other || send_datagram(w, other);
+}
+
+/* For a datagram that is sent with an address. */
+INLINE bool describe_addressee(struct work *w, u64 sock)
+{
+    u64 length = w->peer_length - 2;
+    OPAQUE(length);
+    if (length > SUN_PATH || bpf_probe_read_user(w->path + LINK_ROOM, length, w->peer + 2))
+        return false;
+    u64 text = AS_NUMBER(w, w->path) + LINK_ROOM;
+    if (!w->path[LINK_ROOM])
+        return describe_unix_name(w, sock, text, length) && send_to_described(w);
+    w->path[LINK_ROOM + length] = 0;
+    length = bpf_probe_read_kernel_str(w->link, sizeof(w->link), text) - 1;
+    return describe_text(w, AT_FDCWD, length, true) && as_unix_file(w) && send_to_described(w);
+}
+
+/* A listener shares its address structure with the sockets that it accepts, even before it does. */
+INLINE void claim_unix(struct work *w, u64 sock)
+{
+    if (GET(sock, sock, sk_type) != SOCK_DGRAM)
+        claim(address_of(sock), sock);
+    else if (describe_bound(w, sock))
+        claim(w->object.label, sock);
+}
+
+INLINE bool is_server(u64 sock, u64 peer)
+{
+    u64 address = address_of(sock);
+    if (!address || is_noted(sock))
+        return false;
+    return !address_of(peer) || GET(address, unix_address, refcnt.refs.counter) > 1;
+}
+
+/* For a connection made before the start. */
+INLINE void survey_unix(u64 sock)
+{
+    u64 peer = GET(sock, unix_sock, peer);
+    if (peer && is_server(sock, peer))
+        claim(address_of(sock), sock);
+    else if (peer && address_of(peer) && !is_noted(sock))
+        note_client(sock);
+}
+
+INLINE bool describe_unix_stream(struct work *w, u64 sock, u64 peer, u32 op)
+{
+    bool serving = is_server(sock, peer);
+    u64 client = serving ? peer : sock, server = serving ? sock : peer, serial = serial_of(client);
+    u64 *entry = bpf_map_lookup_elem(&connections, &client);
+    if (entry && (!serial || (*entry ^ serial) <= DECISION)) {
+        if ((*entry & DECISION) == UNDECIDED) /* the first end to be used decides for both */
+            *entry |= serving || open_endpoint_at(address_of(server)) ? JOINED : APART;
+        if ((*entry & DECISION) == JOINED)
+            return describe_channel(w, mix(*entry, serving == (op == READ)));
+    }
+    return describe_bound(w, server);
+}
+
+/* A datagram does not say who sent it, so a reader goes by how many the scope has sent it. */
+INLINE bool describe_unix_datagram(struct work *w, u64 sock, u64 peer, u32 op)
+{
+    if (op == WRITE)
+        return peer && describe_bound(w, peer) && send_to_described(w);
+    if (describe_bound(w, sock)) {
+        claim(w->object.label, sock);
+        struct endpoint *own = endpoint_at(w->object.label);
+        if (own && own->pending > 0) {
+            take_datagram(w, own);
+            return describe_channel(w, own->serial);
+        }
+    }
+    return (peer && describe_bound(w, peer)) || describe_bound(w, sock);
+}
+
+GLOBAL int describe_unix(struct work *w, u64 sock, u32 op)
+{
+    if (!w)
+        return false;
+    u64 peer = GET(sock, unix_sock, peer);
+    bool datagram = GET(sock, sock, sk_type) == SOCK_DGRAM;
+    if (peer && !address_of(sock) && !address_of(peer)) {
+        u64 receiver = serial_of(op == READ ? sock : peer); /* a socket pair */
+        return receiver && describe_channel(w, receiver);
+    }
+    if (datagram)
+        return describe_unix_datagram(w, sock, peer, op);
+    return peer && describe_unix_stream(w, sock, peer, op);
+}
