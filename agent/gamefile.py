@@ -7,7 +7,7 @@ import stat
 import sys
 import zlib
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO, cast
 
 import msgspec
 
@@ -71,7 +71,7 @@ def write_game(doc: GameDoc, path: str | os.PathLike[str]) -> None:
     with replacing(path) as file:
         if Path(path).suffix.lower() == ".gz":
             with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
-                write(doc, packed)
+                write(doc, cast(BinaryIO, packed))
         else:
             write(doc, file)
 
@@ -95,12 +95,12 @@ def _content(path: str | os.PathLike[str]) -> bytes:
         raise InputError(f"{name} cannot be read: {error.strerror}") from None
 
 
-def _write_json(doc: GameDoc, file: io.BufferedIOBase) -> None:
+def _write_json(doc: GameDoc, file: BinaryIO) -> None:
     file.write(msgspec.json.encode(doc))
     file.write(b"\n")
 
 
-def _within_limit(file: IO[bytes] | gzip.GzipFile, name: str) -> bytes:
+def _within_limit(file: BinaryIO | gzip.GzipFile, name: str) -> bytes:
     raw = file.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
         raise _too_large(name)

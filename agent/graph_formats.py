@@ -1,9 +1,8 @@
 """A game as a NetworkX graph, as GraphML and as DOT. The last two hold no lists, so lists are written as JSON text."""
 
-import io
 import re
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import msgspec
 
@@ -28,7 +27,7 @@ def to_networkx(doc: GameDoc) -> "networkx.DiGraph[str]":
     return graph
 
 
-def write_graphml(doc: GameDoc, file: io.BufferedIOBase) -> None:
+def write_graphml(doc: GameDoc, file: BinaryIO) -> None:
     import networkx
 
     names = _names(doc, printable)
@@ -38,7 +37,7 @@ def write_graphml(doc: GameDoc, file: io.BufferedIOBase) -> None:
     networkx.write_graphml(graph, file, named_key_ids=True)
 
 
-def write_dot(doc: GameDoc, file: io.BufferedIOBase) -> None:
+def write_dot(doc: GameDoc, file: BinaryIO) -> None:
     names = _names(doc, lambda node: _dot_safe(printable(node)))
     quoted = {node: _quoted(name) for node, name in names.items()}
     file.write(b"digraph tagtrap {\n  rankdir=LR;\n")

@@ -1,6 +1,5 @@
 """Writes a command's output file: whole or not at all, and for its owner alone."""
 
-import io
 import os
 import re
 import stat
@@ -9,6 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from ..policy.errors import Failure, InputError
 
@@ -18,7 +18,7 @@ _DESCRIPTOR = re.compile(r"/dev/std(out|err)|/dev/fd/\d+|/proc/[^/]+/fd/\d+")
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[io.BufferedIOBase]:
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block ends well. A device, a FIFO or `-` is written in place."""
     name = os.fspath(path)
     try:
@@ -49,7 +49,7 @@ def _is_stream(name: str) -> bool:
 
 
 @contextmanager
-def _temporary(path: Path) -> Iterator[io.BufferedIOBase]:
+def _temporary(path: Path) -> Iterator[BinaryIO]:
     descriptor, temporary = tempfile.mkstemp(prefix=".tagtrap-", dir=path.parent)  # its mode is 0600
     try:
         with open(descriptor, "wb") as file:
