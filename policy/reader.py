@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO
+from typing import BinaryIO, ClassVar
 
 from msgspec import Struct, field
 
@@ -29,6 +29,11 @@ class Tally(Struct):
 
 class Reader(ABC):
     """Reads one recording, which may come in several files."""
+
+    reads_graphs: ClassVar[bool] = False
+    """It gives nodes and edges, where other readers give events. An edge's ends need not be given as nodes."""
+    last_resort: ClassVar[bool] = False
+    """Its format has no mark of its own, so it is asked only when no other reader recognises a file."""
 
     @classmethod
     @abstractmethod
