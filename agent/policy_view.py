@@ -13,6 +13,7 @@ __all__ = ["Arming", "amount", "arming", "print_policy"]
 _MOST_NODES = 40
 _MOST_ORIGINS = 3
 _MOST_ROUTES = 10
+_NOISE = 1e-6  # what a solver's rounding leaves of 0
 
 
 class Arming(Struct, frozen=True):
@@ -63,7 +64,7 @@ def _by_coins(coins: Independent) -> dict[str, Arming]:
 
 def amount(value: float) -> str:
     """A payoff, to two decimals or, when it is small, to three digits."""
-    if abs(value) < 1e-9:
+    if abs(value) < _NOISE:
         return "0.00"
     return f"{value:,.2f}" if 1 <= abs(value) < 1e12 else f"{value:.3g}"
 
@@ -98,10 +99,12 @@ def _print_figures(policy: Policy) -> None:
     kind = "a coin for each switch"
     if policy.deployments is not UNSET:
         kind = counted(len(policy.deployments), "deployment")
-    regret = policy.regret
+    regret, proof = policy.regret, f"no policy loses less than {amount(policy.bound)}"
+    if policy.bound < -_NOISE:
+        proof = "the attacks that this solver found prove no useful bound"
     say(f"Detection  {detection}", bold=True)
     say(f"Loss       {amount(policy.loss)} against the worst attacker, of which {amount(policy.upkeep)} is upkeep")
-    say(f"Gap        {percent(round(policy.gap, 9))}: no policy loses less than {amount(policy.bound)}")
+    say(f"Gap        {percent(round(policy.gap, 6))}: {proof}")
     say(f"Regret     defender {amount(regret.defender)}, attacker {amount(regret.attacker)}")
     say(f"Solver     {policy.solver}, {kind}, {policy.seconds:.2f} s")
 
