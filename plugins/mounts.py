@@ -6,12 +6,14 @@ The host is the mount namespace of pid 1, so that names are the same when the ag
 import os
 import re
 import select
+from pathlib import Path
 from typing import NamedTuple
 
-__all__ = ["HostMounts", "Mount", "parse_mounts"]
+__all__ = ["HostMounts", "Mount", "device_path", "parse_mounts"]
 
 # A sandbox mounts its own instance of these, and it shows the host's kernel all the same.
 _KERNEL_VIEWS = {b"proc": b"/proc", b"sysfs": b"/sys", b"devtmpfs": b"/dev", b"devpts": b"/dev/pts"}
+_DEVICES_WITHOUT_SYSFS = {"char/1:3": "null", "char/1:5": "zero", "char/1:9": "urandom", "char/5:0": "tty"}
 _OCTAL = re.compile(rb"\\([0-7]{3})")
 _MAX_DEPARTED = 1024  # file systems remembered after they were unmounted, for events still on their way
 
@@ -36,6 +38,16 @@ def parse_mounts(mountinfo: bytes) -> list[Mount]:
     return mounts
 
 
+def device_path(device: int, *, block: bool) -> str:
+    """The name that the kernel gives a device, whichever file it was opened through."""
+    number = f"{'block' if block else 'char'}/{os.major(device)}:{os.minor(device)}"
+    try:
+        found = re.search("^DEVNAME=(.+)", Path("/sys/dev", number, "uevent").read_text(), re.MULTILINE)
+    except OSError:
+        found = None
+    return "/dev/" + (found[1] if found else _DEVICES_WITHOUT_SYSFS.get(number, number))
+
+
 class HostMounts:
     def __init__(self) -> None:
         try:
@@ -55,6 +67,9 @@ class HostMounts:
         self._load()
         return True
 
+    def by_id(self, number: int) -> Mount | None:
+        return next((mount for mounts in self._mounts.values() for mount in mounts if mount.id == number), None)
+
     def shows(self, device: int) -> bool:
         """Whether the host has any of this file system mounted."""
         return device in self._mounts
@@ -68,7 +83,7 @@ class HostMounts:
             kind, colon, name = path.partition(b":")
             return (b"/" + name, "memfd") if colon and kind == b"memfd" else (b"/" + path, "anonymous")
         # The number of a file system that is gone may have been given to a container's.
-        for mount in self._mounts.get(device) or (() if type else self._departed.get(device, ())):
+        for mount in self._mounts.get(device) or ([] if type else self._departed.get(device, [])):
             if path.startswith(mount.root) and path[len(mount.root) : len(mount.root) + 1] in (b"", b"/"):
                 return mount.point + path[len(mount.root) :] or b"/", ""
         if type in _KERNEL_VIEWS:

@@ -4,10 +4,9 @@ import os
 import posixpath
 import re
 import struct
-from pathlib import Path
 
 from ...policy.nodes import escape, file_id, inbound_id, outbound_id, process_id, unix_id
-from ..mounts import HostMounts
+from ..mounts import HostMounts, device_path
 
 __all__ = ["Names"]
 
@@ -52,7 +51,7 @@ class Names:
                     self._note_directory(directory, leaf, node)
                 return node
             case b"c" | b"b":
-                return file_id(_device_path("char" if name[:1] == b"c" else "block", _device(name)))
+                return file_id(device_path(_device(name), block=name[:1] == b"b"))
             case b"i" | b"o":
                 protocol, port, address = struct.unpack("!xBH16s", name)
                 if name[:1] == b"i":
@@ -84,19 +83,3 @@ class Names:
 def _device(name: bytes) -> int:
     number = int.from_bytes(name[1:5], "little")
     return os.makedev(number >> 20, number & 0xFFFFF)
-
-
-def _device_path(kind: str, device: int) -> str:
-    number = f"{os.major(device)}:{os.minor(device)}"
-    try:
-        found = re.search("^DEVNAME=(.+)", Path("/sys/dev", kind, number, "uevent").read_text(), re.MULTILINE)
-    except OSError:
-        found = None
-    return f"/dev/{found[1]}" if found else _COMMON_DEVICES.get((kind, number), f"/dev/{kind}/{number}")
-
-
-# For where /sys is not mounted.
-_COMMON_DEVICES = {
-    ("char", number): f"/dev/{name}"
-    for number, name in {"1:3": "null", "1:5": "zero", "1:8": "random", "1:9": "urandom", "5:0": "tty"}.items()
-}

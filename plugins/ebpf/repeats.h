@@ -4,9 +4,13 @@
  * pair was reported when its source had the version that it has now. The record goes out before the version rises,
  * so whoever sees the new version reports after it. If the record is lost, nothing here changes.
  *
+ * Reading a file or a named socket is also a visit, by which all that the process holds reaches that node. So such a
+ * read is a repeat only if the process's version is the same too.
+ *
  * Two processes that answer each other would raise each other's versions for ever. So a version has a cause: the
  * first-time flow that it passes on. A read that has brought the same cause ECHOES times is still reported, but no
- * longer raises the reader's version, since the reader holds all that came of that cause.
+ * longer raises the reader's version, since the reader holds all that came of that cause. A visit raises it once
+ * for each cause. That starts a new round of the cause, which has echoes of its own but leads to no further visits.
  *
  * The tables are fixed arrays. A collision can only make a flow be reported once more. */
 #pragma once
@@ -15,10 +19,12 @@
 enum { OBJECTS = 1 << 16, PAIRS = 1 << 15, WAYS = 4, ECHOES = 3, WATCHED_MAPS = 4 };
 
 struct holder {
+    u64 cause; /* its root in the high half, and its round in the low half */
     u32 version;
-    u32 cause, since; /* every rise after version `since` had this cause */
-    u32 shared_seen;  /* the version of `shared_memory` that it has caught up with */
+    u32 since;       /* every rise after this version had the same root */
+    u32 shared_seen; /* the version of `shared_memory` that it has caught up with */
 };
+#define ROOT(cause) ((u32)((cause) >> 32))
 
 struct process {
     u64 key, parent, alias;
@@ -39,8 +45,8 @@ struct place {
 
 struct pair {
     u64 proof; /* of the pair and its source's version, in one word so that no race can mix two pairs */
-    u64 tag;
-    u32 seen, cause, echoes, repeats;
+    u64 tag, cause;
+    u32 seen, echoes, visited, repeats;
 };
 
 MAP(objects, MAP_ARRAY, u32, struct place, OBJECTS, 0);
@@ -53,13 +59,15 @@ struct holder shared_memory; /* data moves through shared mappings unseen, so th
 
 INLINE u32 place_index(u64 key) { return key % OBJECTS; }
 INLINE struct place *place_at(u32 index) { return bpf_map_lookup_elem(&objects, &index); }
-INLINE u32 new_cause(void) { return __sync_fetch_and_add(&causes, 1) + 1; }
+INLINE u64 new_cause(void) { return (u32)(__sync_fetch_and_add(&causes, 1) + 1) * 0x100000001ull; }
 
-INLINE void raise(struct holder *holder, u32 cause)
+INLINE void raise(struct holder *holder, u64 cause)
 {
     u32 version = holder->version;
-    if (holder->cause != cause)
+    if (ROOT(holder->cause) != ROOT(cause))
         holder->since = version, holder->cause = cause;
+    else if ((s32)(cause - holder->cause) > 0)
+        holder->cause = cause;
     if (__sync_fetch_and_add(&holder->version, 1) != version)
         holder->since = holder->version, holder->cause = new_cause(); /* another cause came in between */
 }
@@ -68,7 +76,7 @@ INLINE void catch_up(struct holder *holder)
 {
     u32 version = shared_memory.version;
     if (holder->shared_seen != version) {
-        raise(holder, holder->cause == shared_memory.cause ? holder->cause : new_cause());
+        raise(holder, ROOT(holder->cause) == ROOT(shared_memory.cause) ? shared_memory.cause : new_cause());
         holder->shared_seen = version;
     }
 }
@@ -87,7 +95,7 @@ GLOBAL int catch_up_with_maps(struct process *process)
     return 0;
 }
 
-GLOBAL int raise_object(u64 key, u32 cause)
+GLOBAL int raise_object(u64 key, u64 cause)
 {
     struct place *place = place_at(place_index(key));
     if (!place)
@@ -101,7 +109,7 @@ GLOBAL int raise_object(u64 key, u32 cause)
     return 0;
 }
 
-GLOBAL int raise_process(struct process *process, u32 cause)
+GLOBAL int raise_process(struct process *process, u64 cause)
 {
     if (!process)
         return 0;
@@ -111,29 +119,57 @@ GLOBAL int raise_process(struct process *process, u32 cause)
     return 0;
 }
 
+/* What the data comes from, as it is now. */
+INLINE struct holder source_of(struct process *process, u64 key, u32 op)
+{
+    struct place *place = op == READ && key ? place_at(place_index(key)) : NULL;
+    if (!place)
+        return op == WRITE ? process->holder : (struct holder){};
+    if (place->live && place->mapped == key >> 32)
+        catch_up(&place->holder);
+    struct holder source = place->holder;
+    if (place->written != key)
+        source.since = source.version;
+    return source;
+}
+
+/* Passes on what a reported flow has brought. Returns whether the process's version rose. */
+INLINE bool pass_on(struct process *process, u64 key, u32 op, struct pair *pair, struct holder *source, bool known)
+{
+    if (!known || pair->seen != source->version) {
+        u64 cause = known && (s32)(pair->seen - source->since) >= 0 ? source->cause : new_cause();
+        pair->echoes = known && cause == pair->cause ? pair->echoes + 1 : 0;
+        pair->seen = source->version, pair->cause = cause;
+        if (op == WRITE && key)
+            raise_object(key, cause);
+        if (op == WRITE)
+            return false;
+        if (pair->echoes < ECHOES) {
+            raise_process(process, cause);
+            pair->visited = ROOT(cause);
+            return true;
+        }
+    }
+    u32 root = ROOT(process->holder.cause);
+    if (op == WRITE || pair->visited == root)
+        return false;
+    pair->visited = root;
+    raise_process(process, (u64)root << 32 | (u32)new_cause());
+    return true;
+}
+
 /* Reports a flow between the process and `w->object`. */
 GLOBAL int flow(struct work *w, struct process *process, u32 op)
 {
     if (!w || !process)
         return 0;
-    u64 key = w->object.key;
-    struct holder source = {};
-    if (op == WRITE) {
-        if (process->maps || process->shares)
-            catch_up_with_maps(process);
-        source = process->holder;
-    } else if (key) {
-        struct place *place = place_at(place_index(key));
-        if (!place)
-            return 0;
-        if (place->live && place->mapped == key >> 32)
-            catch_up(&place->holder);
-        source = place->holder;
-        if (place->written != key)
-            source.since = source.version;
-    }
+    if (process->maps || process->shares)
+        catch_up_with_maps(process);
+    u64 key = w->object.key, visits = op == READ && w->object.kind != CHANNEL;
+    u64 visitor = visits ? process->holder.version : 0;
+    struct holder source = source_of(process, key, op);
 
-    u64 tag = mix(mix(process->life + generation, key), w->object.label + op), proof = mix(tag, source.version);
+    u64 tag = mix(mix(process->life + generation, key), w->object.label + op);
     u32 bucket = tag % (PAIRS / WAYS);
     struct pair *ways = bpf_map_lookup_elem(&pairs, &bucket);
     if (!ways)
@@ -143,7 +179,7 @@ GLOBAL int flow(struct work *w, struct process *process, u32 op)
     if (!known)
         way = mix(tag, causes) % WAYS; /* at random, so that two busy pairs do not go on evicting each other */
     struct pair *pair = ways + way;
-    if (pair->proof == proof) {
+    if (pair->proof == mix(tag, visitor << 32 | source.version)) {
         if (!w->again && !__sync_fetch_and_add(&pair->repeats, 1))
             uncounted = true;
         return 0;
@@ -155,14 +191,9 @@ GLOBAL int flow(struct work *w, struct process *process, u32 op)
         __sync_fetch_and_add(&pair->repeats, repeats);
         return 0;
     }
-    u32 cause = known && (s32)(pair->seen - source.since) >= 0 ? source.cause : new_cause();
-    u32 echoes = known && cause == pair->cause ? pair->echoes + 1 : 0;
-    if (op == WRITE && key)
-        raise_object(key, cause);
-    else if (op == READ && echoes < ECHOES)
-        raise_process(process, cause);
-    pair->tag = tag, pair->seen = source.version, pair->cause = cause, pair->echoes = echoes;
-    pair->proof = proof;
+    if (pass_on(process, key, op, pair, &source, known))
+        visitor += visits;
+    pair->tag = tag, pair->proof = mix(tag, visitor << 32 | source.version);
     return 0;
 }
 

@@ -78,7 +78,7 @@ class Ring:
                 pair_nodes[pair] = node = (known(body) or decode(body)) if body else None
                 pair_programs[pair] = program_of(process, UNKNOWN_PROGRAM)
                 append((Write if op else Read)(booted + nanoseconds * 1e-9, process, key or None, node))
-            elif op == _UNLINK_LAST or op == _UNLINK:
+            elif _UNLINK <= op <= _UNLINK_LAST:
                 node = known(body) or decode(body)
                 append(Unlink(booted + nanoseconds * 1e-9, process, key or None, node, op == _UNLINK_LAST))
             elif op != _COUNT:
