@@ -10,14 +10,19 @@ library.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .document import EdgeDoc, GameDoc, GameError, GraphDoc, NodeDoc, Payoffs
+from .document import BudgetTooSmall, EdgeDoc, GameDoc, GameError, GraphDoc, NodeDoc, Payoffs
+from .solvers import SOLVERS, solve
 from .strategy import Attack, Deployment, Independent, Policy, Regret, Rule, RuleOdds, Unguardable
 
 if TYPE_CHECKING:
+    from .evaluation import BestAttack, Route, best_attack, defender_bound, detection, evaluate, unguardable
     from .model import Game
 
 __all__ = [
+    "SOLVERS",
     "Attack",
+    "BestAttack",
+    "BudgetTooSmall",
     "Deployment",
     "EdgeDoc",
     "Game",
@@ -29,18 +34,23 @@ __all__ = [
     "Payoffs",
     "Policy",
     "Regret",
+    "Route",
     "Rule",
     "RuleOdds",
     "Unguardable",
+    "best_attack",
+    "defender_bound",
+    "detection",
+    "evaluate",
+    "solve",
+    "unguardable",
 ]
-
-_HOMES = {"Game": "model"}
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return getattr(import_module(".model" if name == "Game" else ".evaluation", __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -2,13 +2,24 @@
 
 from msgspec import Struct
 
-__all__ = ["FORMAT", "EdgeDoc", "GameDoc", "GameError", "GraphDoc", "NodeDoc", "Payoffs"]
+__all__ = ["FORMAT", "BudgetTooSmall", "EdgeDoc", "GameDoc", "GameError", "GraphDoc", "NodeDoc", "Payoffs"]
 
 FORMAT = 1
 
 
 class GameError(ValueError):
     """A game, or a request to solve one, that makes no sense. The message names the place."""
+
+
+class BudgetTooSmall(GameError):
+    """The floor on detection costs more than the budget. A budget of `needed` buys it."""
+
+    def __init__(self, needed: float, message: str = "") -> None:
+        super().__init__(message or f"that detection needs a budget of {needed * (1 + 5e-6):.6g}")
+        self.needed = needed
+
+    def __reduce__(self) -> tuple[type["BudgetTooSmall"], tuple[float, str]]:
+        return type(self), (self.needed, str(self))
 
 
 class Payoffs(Struct, frozen=True):

@@ -49,7 +49,7 @@ class Game:
 
     def __post_init__(self) -> None:
         for array in (self.traffic, self.indptr, self.indices, self.new, self.entries, self.targets, *self.allowed):
-            array.flags.writeable = False
+            np.asarray(array).flags.writeable = False
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         # Leaves the cached properties behind, and makes the copy's arrays read-only too.

@@ -1,0 +1,181 @@
+"""The game, or a part of its graph, in the form that the searches use.
+
+A *pair* is an (origin, node) packed into one number, `node * origins + slot`. A *guard* is a deployment with nothing
+wasted: the set of pairs at which it catches.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from .digraph import Digraph, Tree, flags
+from .document import Payoffs
+from .model import Flags, Floats, Game, Ints
+
+__all__ = ["Arena", "Guard", "Stakes", "Walk", "join_legs"]
+
+Guard = frozenset[int]
+
+
+@dataclass(frozen=True)
+class Stakes:
+    """What an attack is worth to whoever counts it: the attacker's payoff, or the harm to the defender."""
+
+    totals: tuple[float, ...]  # by number of stages passed
+    caught: float  # taken off on a catch
+
+    @classmethod
+    def harm(cls, payoffs: Payoffs) -> "Stakes":
+        return cls((0.0, *accumulate(map(float, payoffs.stage_losses))), payoffs.detection_reward)
+
+    @classmethod
+    def gain(cls, payoffs: Payoffs) -> "Stakes":
+        return cls((0.0, *accumulate(map(float, payoffs.stage_rewards))), payoffs.caught_penalty)
+
+    @property
+    def span(self) -> float:
+        """From the best outcome to the worst, as a unit for tolerances."""
+        return self.totals[-1] + self.caught or 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    slot: int
+    nodes: tuple[int, ...]
+    passed: int
+    arrivals: Mapping[int, int]  # for each pair that could catch it: the stages passed before it first arrives
+
+    def worth(self, guard: Guard, stakes: Stakes) -> float:
+        if guard.isdisjoint(self.arrivals):
+            return stakes.totals[self.passed]
+        return stakes.totals[next(at for pair, at in self.arrivals.items() if pair in guard)] - stakes.caught
+
+
+def join_legs(trees: Sequence[Tree], end: int) -> list[list[int]]:
+    """The paths to `end` through trees that each grew from the one before. Each starts where the last one stops."""
+    legs = []
+    for tree in reversed(trees):
+        legs.append(tree.path(end))
+        end = legs[-1][0]
+    return legs[::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Arena:
+    graph: Digraph
+    nodes: Ints  # each node's number in the game
+    entries: Ints  # by slot
+    allowed: tuple[Ints, ...]  # by slot
+    targets: Flags  # [stage, node]
+    node_costs: Floats  # of a tag source and a trap
+    rule_costs: Floats  # by slot
+    whole: "Arena | None" = None  # what this is a part of
+
+    @classmethod
+    def of(cls, game: Game) -> "Arena":
+        costs = (game.payoffs.tag_cost + game.payoffs.trap_cost) * game.share
+        graph = Digraph(game.indptr, game.indices)
+        return cls(graph, np.arange(game.size), game.entries, game.allowed, game.targets, costs, game.rule_costs)
+
+    def part(self, nodes: Ints) -> "Arena":
+        """The game among `nodes`, which hold every entry. Appending nodes keeps the numbers of nodes and pairs."""
+        number = np.full(self.size, -1)
+        number[nodes] = np.arange(len(nodes))
+        allowed = tuple(kept[kept >= 0] for kept in (number[places] for places in self.allowed))
+        graph, targets, costs = self.graph.induced(nodes), self.targets[:, nodes], self.node_costs[nodes]
+        return Arena(graph, nodes, number[self.entries], allowed, targets, costs, self.rule_costs, self)
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def origins(self) -> int:
+        return len(self.entries)
+
+    @property
+    def stages(self) -> int:
+        return len(self.targets)
+
+    @cached_property
+    def allowed_pairs(self) -> frozenset[int]:
+        return frozenset(np.concatenate([v * self.origins + slot for slot, v in enumerate(self.allowed)]).tolist())
+
+    @cached_property
+    def _stage_bits(self) -> dict[int, int]:
+        bits: dict[int, int] = {}
+        for stage, node in np.argwhere(self.targets).tolist():
+            bits[node] = bits.get(node, 0) | 1 << stage
+        return bits
+
+    def split(self, pairs: Iterable[int]) -> tuple[Ints, Ints]:
+        """The nodes and the slots of some pairs."""
+        return np.divmod(np.fromiter(pairs, np.intp), self.origins)
+
+    def guard(self, slot: int, nodes: Ints) -> Guard:
+        return frozenset((nodes * self.origins + slot).tolist())
+
+    def in_whole(self, guard: Guard) -> Guard:
+        nodes, slots = self.split(guard)
+        return frozenset((self.nodes[nodes] * self.origins + slots).tolist())
+
+    def upkeep(self, guard: Guard) -> float:
+        nodes, slots = self.split(guard)
+        return float(self.node_costs[np.unique(nodes)].sum() + self.rule_costs[slots].sum())
+
+    def walk(self, slot: int, nodes: Sequence[int], *, trim: bool = True) -> Walk:
+        """Follows `nodes` through the stages. With `trim`, it stops on passing the last stage that it passes."""
+        arrivals: dict[int, int] = {}
+        origins, allowed, bits = self.origins, self.allowed_pairs, self._stage_bits
+        passed = useful = 0
+        for steps, node in enumerate(nodes, 1):
+            if (pair := node * origins + slot) not in allowed and pair not in arrivals:
+                arrivals[pair] = passed
+            while node in bits and bits[node] >> passed & 1:
+                passed, useful = passed + 1, steps
+        if trim and useful < len(nodes):
+            return self.walk(slot, nodes[:useful])
+        return Walk(slot, tuple(nodes), passed, arrivals)
+
+    def at(self, nodes: Ints | Sequence[int], distance: float = 0.0) -> Floats:
+        """Starting distances for a search from `nodes`."""
+        return np.where(flags(self.size, nodes), distance, np.inf)
+
+    @cached_property
+    def free_routes(self) -> tuple[dict[int, Walk], ...]:
+        """By slot: the walks of allowed pairs alone that pass the most stages, by the target at which they end."""
+        return tuple(self._free_routes(slot) for slot in range(self.origins))
+
+    def _free_routes(self, slot: int) -> dict[int, Walk]:
+        nodes = self.allowed[slot]
+        targets = self.targets[:, nodes]
+        start = np.where(nodes == self.entries[slot], 0.0, np.inf)
+        if not (targets[0].any() and (start == 0).any()):
+            return {}
+        graph, trees, ends = self.graph.induced(nodes), [], []
+        for stage_targets in targets:
+            tree = graph.shortest(np.ones(len(nodes)), start)
+            start = np.where(stage_targets, tree.distance, np.inf)
+            if np.isinf(start).all():
+                break
+            trees.append(tree)
+            ends = np.flatnonzero(start < np.inf).tolist()
+        routes = {}
+        for end in ends:
+            legs = join_legs(trees, end)
+            path = [legs[0][0], *(node for leg in legs for _, node in pairwise(leg))]
+            routes[int(nodes[end])] = self.walk(slot, nodes[path].tolist(), trim=False)
+        return routes
+
+    def unguardable(self, slot: int) -> dict[int, Walk]:
+        return {end: walk for end, walk in self.free_routes[slot].items() if walk.passed == self.stages}
+
+    def ends(self, slot: int) -> Flags:
+        """The last-stage targets that count toward detection for this origin."""
+        whole = self.whole or self
+        left_out = list(whole.unguardable(slot))
+        ends: Flags = self.targets[-1]
+        return ends & ~flags(whole.size, left_out)[self.nodes] if left_out else ends

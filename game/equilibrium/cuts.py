@@ -1,0 +1,181 @@
+"""Complete cuts: guards that catch every walk before it has passed some stage."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy.sparse import csgraph, csr_array
+
+from ..arena import Arena, Guard, Walk
+from ..deadline import Deadline
+from ..defender import best_guard
+from ..digraph import Digraph, flags
+from ..model import Flags, Floats, Ints
+from .paths import varied_paths
+
+__all__ = ["Cut", "border_cuts", "cheap_cuts", "tighten"]
+
+CAPACITY = 2**29  # SciPy's flows are 32-bit integers
+WALKS_PER_CUT = 1_000
+TIGHTENING_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Cut:
+    guard: Guard
+    walks: list[Walk]  # a largest flow, which shows why no cut is cheaper
+
+
+def border_cuts(arena: Arena) -> list[Guard]:
+    """Two cuts of every attack that counts toward detection: at its last pair that is not allowed, and at its first."""
+    last: set[int] = set()
+    first: set[int] = set()
+    for slot in range(arena.origins):
+        if (ends := np.flatnonzero(arena.ends(slot))).size:
+            allowed = flags(arena.size, arena.allowed[slot])
+            first |= arena.guard(slot, _border(arena.graph, arena.entries[slot : slot + 1], allowed))
+            last |= arena.guard(slot, _border(arena.graph.reverse, ends, allowed) if allowed[ends].any() else ends)
+    return [frozenset(last), frozenset(first)]
+
+
+def _border(graph: Digraph, roots: Ints, allowed: Flags) -> Ints:
+    return np.flatnonzero(graph.stopping_at(~allowed).reach(roots) & ~allowed)
+
+
+def cheap_cuts(arena: Arena, stages: int, deadline: Deadline, paid: Guard = frozenset()) -> Iterator[Cut]:
+    """Cuts that keep every origin from passing `stages` stages, given that the pairs in `paid` cost nothing more.
+
+    Origins share the cost of a node, which no single flow can express. So each is first cut as if all the others
+    chose the same nodes, and then again at what a node adds to the others' cuts.
+    """
+    networks = _Networks(arena, stages)
+    paid_nodes, paid_slots = arena.split(paid)
+    node_costs = np.where(flags(arena.size, paid_nodes), 0, arena.node_costs)
+    chosen = [paid_nodes[:0]] * arena.origins
+    users = np.zeros(arena.size, dtype=np.intp)
+    shared = arena.origins > 1 and node_costs.any()
+    for sharing in (True, False) if shared else (True,):
+        walks = []
+        for slot in range(arena.origins):
+            deadline.check()
+            users[chosen[slot]] -= 1
+            costs = node_costs / arena.origins if sharing else np.where(users > 0, 0, node_costs)
+            costs = costs + arena.rule_costs[slot]
+            costs[paid_nodes[paid_slots == slot]] = 0
+            chosen[slot], paths = networks.cut(slot, costs)
+            users[chosen[slot]] += 1
+            walks += [arena.walk(slot, path, trim=False) for path in paths]
+        yield Cut(frozenset().union(*map(arena.guard, range(arena.origins), chosen)), walks)
+
+
+def tighten(
+    arena: Arena, cut: Guard, walks: list[Walk], tolerance: float, rng: np.random.Generator, deadline: Deadline
+) -> Guard:
+    """A cut of every attack that counts toward detection, and no dearer than `cut`. `walks` are such attacks.
+
+    Flows misprice a node that serves several stages or origins. This covers the known walks exactly, and adds those
+    that get past, until the cover is a cut or costs as much as `cut`.
+    """
+    cost = arena.upkeep(cut)
+    prizes = {frozenset(walk.arrivals): 2 * cost for walk in walks}
+    for _ in range(TIGHTENING_ROUNDS if cost else 0):
+        cover, profit = best_guard(arena, prizes, deadline)
+        if sum(prizes.values()) - profit >= cost * (1 - tolerance) or arena.upkeep(cover) >= cost:
+            break
+        nodes, slots = arena.split(cover)
+        known, complete = len(prizes), True
+        for slot in range(arena.origins):
+            lengths = rng.uniform(1, 2, arena.size)
+            lengths[nodes[slots == slot]] = np.inf
+            goals = [*arena.targets[:-1], arena.ends(slot)]
+            for path in islice(varied_paths(arena, slot, [lengths] * arena.stages, goals, np.inf, rng, deadline), 20):
+                prizes[frozenset(arena.walk(slot, path, trim=False).arrivals)], complete = 2 * cost, False
+        if complete:
+            return cover
+        if len(prizes) == known:
+            break
+    return cut
+
+
+class _Networks:
+    """One layer of the graph for each stage, with each node split in two by an arc that costs what arming it does.
+
+    A node that is cut in two layers is paid for twice, so a cut is always complete but not always the cheapest.
+    """
+
+    def __init__(self, arena: Arena, stages: int) -> None:
+        self._arena, self._stages = arena, stages
+        graph = arena.graph
+        layers, roots = [], arena.entries
+        # A walk leaves its layer at a target, but may go on past a last-stage one that cannot be guarded.
+        exits = [*arena.targets[:-1], flags(arena.size, [])][:stages]
+        for targets in exits:
+            layers.append(graph.stopping_at(targets).reach(roots))
+            roots = np.flatnonzero(layers[-1] & targets)
+        # Arcs lead from `number` to `number + count` within a node, and on from there to its successors.
+        self._nodes = np.concatenate([np.flatnonzero(layer) for layer in layers])
+        count = self._count = len(self._nodes)
+        number = np.cumsum(layers).reshape(stages, -1) - 1
+        self._sources = number[0, arena.entries]
+        tails, heads = [np.arange(count)], [np.arange(count) + count]
+        for stage, layer in enumerate(layers):
+            inner = np.flatnonzero(layer & ~exits[stage])
+            tails.append(np.repeat(number[stage, inner], graph.degrees[inner]) + count)
+            heads.append(number[stage, graph.indices[graph.edges_from(inner)]])
+            if stage + 1 < stages:
+                passing = np.flatnonzero(layer & exits[stage])
+                tails.append(number[stage, passing] + count)
+                heads.append(number[stage + 1, passing] + count)
+        self._goals = number[-1], layers[-1]
+        self._tails, self._heads = np.concatenate(tails), np.concatenate(heads)
+
+    def cut(self, slot: int, costs: Floats) -> tuple[Ints, list[list[int]]]:
+        """The nodes of a minimum cut, and the paths of a largest flow. No walk of allowed pairs may get through."""
+        arena, count = self._arena, self._count
+        number, reached = self._goals
+        goal = arena.ends(slot) if self._stages == arena.stages else arena.targets[self._stages - 1]
+        ends = number[reached & goal] + count
+        if not len(ends):
+            return ends, []
+        source, sink = int(self._sources[slot]), 2 * count
+        allowed = flags(arena.size, arena.allowed[slot])[self._nodes]
+        costs = np.where(allowed, 0, costs[self._nodes])
+        # Every node costs at least 1, so that of two free cuts the smaller is taken.
+        whole = np.floor(costs * ((CAPACITY - count) / (costs.sum() or 1))) + 1
+        capacities = np.full(len(self._tails) + len(ends), 2 * CAPACITY - 1, dtype=np.int32)
+        capacities[:count][~allowed] = whole[~allowed]
+        arcs = np.concatenate((self._tails, ends)), np.concatenate((self._heads, np.full(len(ends), sink)))
+        network = csr_array((capacities, arcs), shape=(sink + 1, sink + 1))
+        flow = csgraph.maximum_flow(network, source, sink).flow
+        spare = (network - flow).T.tocsr()
+        spare.eliminate_zeros()
+        beyond = Digraph(spare.indptr, spare.indices).reach(np.array([sink]))
+        nodes = np.unique(self._nodes[~beyond[:count] & beyond[count:sink]])
+        paths = _paths(flow, source, sink)
+        return nodes, [self._nodes[[v for v in path if v < count]].tolist() for path in paths]
+
+
+def _paths(flow: "csr_array[np.int32, tuple[int, int]]", source: int, sink: int) -> Iterator[list[int]]:
+    """Splits a flow into paths, following the fullest arc first."""
+    arcs = flow.tocoo()
+    used = arcs.data > 0
+    out: dict[int, dict[int, int]] = {source: {}}
+    for tail, head, amount in zip(*(part[used].tolist() for part in (*arcs.coords, arcs.data)), strict=True):
+        out.setdefault(tail, {})[head] = amount
+    for _ in range(WALKS_PER_CUT):
+        if not out[source]:
+            return
+        path, position = [source], {source: 0}
+        while (head := max(out[path[-1]], key=out[path[-1]].__getitem__)) != sink and head not in position:
+            position[head] = len(path)
+            path.append(head)
+        # Either a whole path or a cycle, which carries nothing anywhere.
+        steps = list(zip(path, [*path[1:], head], strict=True))[position.get(head, 0) :]
+        amount = min(out[tail][step] for tail, step in steps)
+        for tail, step in steps:
+            out[tail][step] -= amount
+            if not out[tail][step]:
+                del out[tail][step]
+        if head == sink:
+            yield path

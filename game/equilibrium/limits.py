@@ -1,0 +1,114 @@
+"""The best policy under a floor on detection, a budget, or both."""
+
+import math
+from dataclasses import replace
+
+from ..arena import Guard, Stakes
+from ..deadline import Deadline
+from ..defender import best_guard
+from .aim import SLACK, Aim, Mix
+from .cuts import border_cuts, cheap_cuts, tighten
+from .search import Progress, Search, best_effort
+from .table import MARGIN, Weighing
+
+__all__ = ["constrain", "hold"]
+
+ANCHORS = 3
+
+
+def hold(cut: Guard, upkeep: float, floor: float) -> Mix:
+    """A complete cut, armed just often enough. Its harm is not known yet."""
+    weight = min(1.0, floor + MARGIN)
+    if not cut or weight == 1:
+        return Mix((cut,), (1.0,), upkeep, math.inf)
+    return Mix((cut, frozenset()), (weight, 1 - weight), weight * upkeep, math.inf)
+
+
+def constrain(search: Search, aim: Aim, deadline: Deadline) -> Mix | None:
+    """The best policy found for `aim`. If the budget cannot buy the floor, the cheapest one that meets the floor."""
+    free = search.mix
+    with best_effort():
+        if free and aim.affords(free.upkeep) and (aim.budget == math.inf or free.harm <= SLACK * aim.stakes.span):
+            if not aim.floor or aim.detects(search.table.face(free.guards, free.weights, deadline).detection()):
+                return free
+    if not aim.floor:
+        return _Descent(search, aim, None).run(deadline)
+    cuts = _complete_cuts(search, deadline.part(0.5))
+    anchors = [hold(cut, search.arena.upkeep(cut), aim.floor) for cut in cuts]
+    if not aim.affords(anchors[0].upkeep):
+        harmless = Stakes((0.0,) * len(aim.stakes.totals), anchors[0].upkeep * SLACK)
+        thrifty = _Descent(search, Aim(harmless, aim.floor), anchors[0]).run(deadline)
+        anchors = [replace(thrifty or anchors[0], harm=math.inf)]
+        if not aim.affords(anchors[0].upkeep):
+            return anchors[0]
+    best = anchors[0]
+    for cut, anchor in zip(cuts[:ANCHORS], anchors, strict=False):
+        if aim.affords(anchor.upkeep) and aim.upkeep_weight * anchor.upkeep < aim.score(best):
+            _add_unions(search, cut, deadline.part(0.5))
+            best = min(best, _Descent(search, aim, anchor).run(deadline) or best, key=aim.score)
+    return best
+
+
+def _complete_cuts(search: Search, deadline: Deadline) -> list[Guard]:
+    """From the cheapest up."""
+    arena = search.arena
+    cuts = border_cuts(arena)
+    with best_effort():
+        flows = search.cut(arena.stages, deadline)
+        cuts += [cut.guard for found in search.cuts.values() for cut in found]
+        walks = [walk for cut in flows for walk in cut.walks]
+        cuts.append(tighten(arena, min(cuts, key=arena.upkeep), walks, search.tolerance, search.rng, deadline))
+    search.table.add_guards(cuts)
+    return sorted(dict.fromkeys(cuts), key=arena.upkeep)
+
+
+def _add_unions(search: Search, cut: Guard, deadline: Deadline) -> None:
+    """A high floor leaves the earlier stages' guards no turns of their own, so they must share the cut's."""
+    guards = list(search.mix.guards if search.mix else ())
+    with best_effort():
+        for stages in search.guardable()[:-1]:
+            guards += [found.guard for found in cheap_cuts(search.arena, stages, deadline, cut)]
+    search.table.add_guards([*guards, *(guard | cut for guard in guards)])
+
+
+class _Descent:
+    """Adds guards for as long as they help. Each policy is the next one's anchor, and so no step is a step back."""
+
+    def __init__(self, search: Search, aim: Aim, anchor: Mix | None) -> None:
+        self._search, self._aim, self._anchor = search, aim, anchor
+
+    def run(self, deadline: Deadline) -> Mix | None:
+        search, aim, best = self._search, self._aim, None
+        scores: list[float] = []
+        patience = search.patience // 3
+        with best_effort():
+            while True:
+                weighing = search.table.weigh(aim, deadline, self._anchor)
+                best, score = weighing.mix, aim.score(weighing.mix)
+                noise = max(search.tolerance, 1e-5) * score + SLACK * aim.stakes.span
+                moved = self._anchor is not None and (not scores or scores[-1] - score > noise)
+                self._anchor = best if self._anchor else None
+                scores.append(score)
+                if len(scores) > patience and scores[-1 - patience] - score <= noise:
+                    break
+                if not self._add_guards(weighing, noise, deadline) and not moved:
+                    break
+        return best
+
+    def _add_guards(self, weighing: Weighing, noise: float, deadline: Deadline) -> bool:
+        search = self._search
+        guard, profit = best_guard(search.arena, weighing.prizes, deadline)
+        if (profit - weighing.par) * weighing.price <= noise:
+            return False
+        guards = [guard]
+        if not self._aim.floor:
+            progress = Progress(6)
+            while True:
+                relaxed = search.marginals.solve(deadline, weighing.price)
+                gap = weighing.mix.harm + weighing.price * weighing.mix.upkeep - relaxed.value
+                if gap <= noise:
+                    return False
+                if progress.stalled(gap) or not search.widen(search.marginals, relaxed, deadline):
+                    break
+            guards += relaxed.guards(search.arena, deadline)
+        return search.table.add_guards(guards)

@@ -1,0 +1,149 @@
+"""A relaxation over the chance that each pair is armed, whose dual is a mixture of attacks.
+
+It takes a walk's chance of being caught to be the sum of its pairs' chances, which is never too little. So no policy
+beats its value, and no deployment at all gains against its dual.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from ..arena import Arena, Guard, Stakes, Walk
+from ..deadline import Deadline
+from ..defender import Mixture
+from ..model import Floats
+from ..program import Program
+from .paths import retracing_paths, varied_paths
+
+__all__ = ["Marginals", "Relaxed"]
+
+LEAKS = 30  # walks in one round for each number of stages
+GUARDS = 32  # from one solution
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    value: float
+    harm: float
+    chances: dict[int, float]  # by pair
+    attacks: Mixture
+    demands: Mapping[tuple[int, int], float]  # by slot and stages passed: the most that such a walk's row asks for
+
+    def by_origin(self, arena: Arena) -> Iterator[Floats]:
+        """Each origin's chances, by node."""
+        nodes, slots = arena.split(self.chances)
+        values = np.fromiter(self.chances.values(), np.float64)
+        for slot in range(arena.origins):
+            yield np.bincount(nodes[slots == slot], values[slots == slot], arena.size).astype(np.float64)
+
+    def guards(self, arena: Arena, deadline: Deadline) -> list[Guard]:
+        """Lays each origin's chances end to end along its shortest walks, and cuts across them at each distance."""
+        used = {(pair, at) for _, walk in self.attacks for pair, at in walk.arrivals.items() if pair in self.chances}
+        spans: list[tuple[int, float, float]] = []
+        for slot, chances in enumerate(self.by_origin(arena)):
+            pairs = arena.guard(slot, np.flatnonzero(chances))
+            start = arena.at([arena.entries[slot]], chances[arena.entries[slot]])
+            for stage, targets in enumerate(arena.targets if pairs else ()):
+                deadline.check()
+                distance = arena.graph.shortest(chances, start).distance
+                ends = ((pair, distance.item(pair // arena.origins)) for pair in pairs if (pair, stage) in used)
+                spans += [(pair, end - self.chances[pair], end) for pair, end in ends]
+                start = np.where(targets, distance, np.inf)
+        marks = np.unique(np.round([mark for span in spans for mark in span[1:]], 7))
+        widest = np.argsort(-np.diff(marks))[:GUARDS]
+        middles = ((marks[widest] + marks[widest + 1]) / 2).tolist()
+        return [frozenset(pair for pair, low, high in spans if low < middle < high) for middle in middles]
+
+
+class Marginals:
+    def __init__(self, arena: Arena, stakes: Stakes) -> None:
+        self.arena, self.stakes = arena, stakes
+        self.walks: list[Walk] = []
+        self._known: set[tuple[int, ...]] = set()
+        self._rows: list[int] = []
+        self._pairs: dict[int, int] = {}
+        self._nodes: dict[int, int] = {}
+        self._unit = stakes.span / 1e3
+        self._program = Program()
+        self._program.add_columns([1e3])
+
+    def add(self, walks: Iterable[Walk]) -> bool:
+        new = {walk.nodes: walk for walk in walks if walk.nodes not in self._known}
+        if not new:
+            return False
+        self._known.update(new)
+        self.walks += new.values()
+        self._add_pairs(list({pair for walk in new.values() for pair in walk.arrivals if pair not in self._pairs}))
+        totals, caught = np.divide(self.stakes.totals, self.stakes.span).tolist(), self.stakes.caught / self.stakes.span
+        columns = [[0, *map(self._pairs.__getitem__, walk.arrivals)] for walk in new.values()]
+        factors = ([1, *(caught + totals[w.passed] - totals[at] for at in w.arrivals.values())] for w in new.values())
+        first = self._program.add_rows(columns, factors, [totals[walk.passed] for walk in new.values()])
+        self._rows += range(first, self._program.height)
+        return True
+
+    def _add_pairs(self, pairs: list[int]) -> None:
+        arena, program = self.arena, self._program
+        nodes, slots = arena.split(pairs)
+        costs = arena.rule_costs[slots] + (arena.node_costs[nodes] if arena.origins == 1 else 0)
+        self._pairs.update(zip(pairs, range(program.add_columns(costs / self._unit, 1), program.width), strict=True))
+        if arena.origins > 1:
+            new = [node for node in set(nodes.tolist()) if node not in self._nodes]
+            first = program.add_columns(arena.node_costs[new] / self._unit)
+            self._nodes.update(zip(new, range(first, program.width), strict=True))
+            links = [(self._nodes[pair // arena.origins], self._pairs[pair]) for pair in pairs]
+            program.add_rows(links, [(1, -1)] * len(links), 0)
+
+    def solve(self, deadline: Deadline, price: float = 1.0, demands: Sequence[float] | None = None) -> Relaxed:
+        """With a unit of upkeep costing `price`. `demands`, given at every solve or never, replace the walks' stakes."""
+        kinds = {
+            (slot, stages): self.stakes.totals[stages]
+            for slot in range(self.arena.origins)
+            for stages in range(1, self.arena.stages + 1)
+        }
+        if demands is not None:
+            self._program.set_lower(self._rows, [demand / self.stakes.span for demand in demands])
+            kinds = {}
+            for walk, demand in zip(self.walks, demands, strict=True):
+                kinds[walk.slot, walk.passed] = max(demand, kinds.get((walk.slot, walk.passed), demand))
+        self._program.set_cost(0, 1e3 / price)
+        solution = self._program.solve(deadline)
+        chances = solution.columns.tolist()
+        odds = solution.prices[self._rows] * price / 1e3
+        return Relaxed(
+            value=solution.value * self._unit * price,
+            harm=chances[0] * self.stakes.span,
+            chances={pair: chances[column] for pair, column in self._pairs.items() if chances[column] > 1e-9},
+            attacks=[(float(odds[i]), self.walks[i]) for i in np.flatnonzero(odds > 0)],
+            demands=kinds,
+        )
+
+    def leaks(self, relaxed: Relaxed, rng: np.random.Generator, deadline: Deadline, *, retrace: bool) -> list[Walk]:
+        """Walks whose rows `relaxed` would break. With `retrace`, the dearer search for those that meet a pair twice."""
+        arena, stakes = self.arena, self.stakes
+        tolls = self._tolls(relaxed.attacks)
+        found = []
+        for slot, chances in enumerate(relaxed.by_origin(arena)):
+            own = tolls * rng.uniform(0.5, 1, arena.size)
+            own[arena.allowed[slot]] = tolls.min() / 2
+            for stages in range(1, arena.stages + 1):
+                limit = relaxed.demands.get((slot, stages), 0) - relaxed.harm - 1e-7 * stakes.span
+                if limit > 0:
+                    saved = stakes.caught + stakes.totals[stages] - np.array(stakes.totals[:stages])
+                    lengths = [chances * amount + own for amount in saved]
+                    search = retracing_paths if retrace else varied_paths
+                    paths = search(arena, slot, lengths, list(arena.targets[:stages]), limit, rng, deadline)
+                    found += [arena.walk(slot, path) for path in islice(paths, max(2, LEAKS // arena.origins))]
+        return found
+
+    def _tolls(self, attacks: Mixture) -> Floats:
+        """Tiny lengths that steer new walks to the nodes that could bear more attacks before arming them pays."""
+        arena, stakes = self.arena, self.stakes
+        load = np.zeros(arena.size)
+        for weight, walk in attacks:
+            for pair, at in walk.arrivals.items():
+                load[pair // arena.origins] += weight * (stakes.caught + stakes.totals[walk.passed] - stakes.totals[at])
+        room = arena.node_costs + arena.rule_costs.mean()
+        tolls: Floats = 1e-10 * stakes.span / (np.maximum(room - load, 0) / (room.mean() or 1) + 0.02)
+        return tolls

@@ -1,0 +1,199 @@
+"""The exact figures of any mixture of deployments. docs/game.md defines them."""
+
+import math
+import time
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+from msgspec import Struct
+
+from .arena import Arena, Guard, Stakes, Walk
+from .attacker import Attacker, Plan
+from .deadline import Deadline
+from .defender import Mixture, least_loss
+from .document import GameError
+from .model import Game
+from .strategy import Attack, Deployment, Policy, Regret, Unguardable
+
+__all__ = ["BestAttack", "Route", "best_attack", "defender_bound", "detection", "evaluate", "unguardable"]
+
+BOUND_SECONDS = 20.0  # after which the bound is the best one proven so far
+
+
+class Route(Struct, frozen=True):
+    """A walk from the entry `path[0]`, and how it fares."""
+
+    path: tuple[str, ...]
+    passes: tuple[int, ...]  # for each stage that it passes, the position in `path` where it does
+    waits: tuple[int, ...]  # the positions in `path` before which it waits for a new draw
+    caught: float
+    harm: float  # expected stage losses, less the expected detection reward
+
+
+class BestAttack(Struct, frozen=True):
+    """`harmful` does the most harm in one draw. It is None if no walk passes a stage. Under a policy that deters,
+    its harm is 0 or less, and staying away does as well.
+
+    `likeliest` is the attack behind `detection`, which is its `caught`. It is None if `detection` is.
+    """
+
+    harmful: Route | None
+    likeliest: Route | None
+
+
+def evaluate(
+    game: Game, deployments: Sequence[Deployment], attacks: Sequence[Attack] = (), *, solver: str = "given"
+) -> Policy:
+    """`bound` and `regret` are against `attacks`; none means the intruder staying away.
+
+    Raises GameError for an unknown node, a path that is no walk, or probabilities that do not sum to 1.
+    """
+    started = time.perf_counter()
+    arena, harm = Arena.of(game), Stakes.harm(game.payoffs)
+    guards, weights = _guards(game, arena, deployments)
+    walks = _walks(game, arena, attacks)
+    attacker = Attacker(arena, guards, weights)
+    upkeep = math.fsum(deployment.probability * _upkeep(game, deployment) for deployment in deployments)
+    bound = least_loss(arena, walks, harm, Deadline.after(BOUND_SECONDS))[1]
+    gain = Stakes.gain(game.payoffs)
+    return Policy(
+        solver=solver,
+        loss=upkeep + attacker.best(harm),
+        bound=bound,
+        upkeep=upkeep,
+        detection=attacker.detection(),
+        regret=Regret(
+            defender=max(0.0, upkeep + expected(guards, weights, walks, harm) - bound),
+            attacker=max(0.0, attacker.best(gain) - expected(guards, weights, walks, gain)),
+        ),
+        deployments=tuple(deployments),
+        attacks=tuple(attacks) or (Attack(1.0, ()),),
+        unguardable=name_unguardable(game, arena),
+        seconds=time.perf_counter() - started,
+    )
+
+
+def detection(game: Game, deployments: Sequence[Deployment]) -> float | None:
+    """The least chance of catching a full attack that may wait for a new draw before any step."""
+    arena = Arena.of(game)
+    return Attacker(arena, *_guards(game, arena, deployments)).detection()
+
+
+def defender_bound(game: Game, attacks: Sequence[Attack]) -> float:
+    """The least loss of any deployment against `attacks`, or a proven lower bound if that is too hard to find."""
+    arena = Arena.of(game)
+    return least_loss(arena, _walks(game, arena, attacks), Stakes.harm(game.payoffs), Deadline.after(BOUND_SECONDS))[1]
+
+
+def unguardable(game: Game) -> tuple[Unguardable, ...]:
+    """Each origin and last-stage target that a walk of allowed pairs joins through every stage."""
+    return name_unguardable(game, Arena.of(game))
+
+
+def best_attack(game: Game, deployments: Sequence[Deployment]) -> BestAttack:
+    arena, harm = Arena.of(game), Stakes.harm(game.payoffs)
+    guards, weights = _guards(game, arena, deployments)
+    attacker = Attacker(arena, guards, weights)
+    noise = 1e-9 * harm.span
+    plans = attacker.plans(harm, -noise) or attacker.plans(harm, -math.inf)
+    # An equilibrium leaves many attacks tied, and the one that goes furthest tells the most.
+    tied = sorted((plan for plan in plans if plan.value >= plans[0].value - noise), key=lambda plan: -len(plan.legs))
+
+    def describe(plans: list[Plan]) -> Route | None:
+        return _route(game, plans[0].slot, attacker.trace(plans[0]), guards, weights) if plans else None
+
+    return BestAttack(describe(tied), describe(attacker.patient_plans()))
+
+
+def expected(guards: Sequence[Guard], weights: Sequence[float], attacks: Mixture, stakes: Stakes) -> float:
+    pairs = list(zip(guards, weights, strict=True))
+    return math.fsum(q * p * walk.worth(guard, stakes) for q, walk in attacks for guard, p in pairs)
+
+
+def name_unguardable(game: Game, arena: Arena) -> tuple[Unguardable, ...]:
+    ids = game.ids
+    return tuple(
+        Unguardable(ids[entry], ids[end], tuple(ids[node] for node in walk.nodes))
+        for entry, slot in game.slots.items()
+        for end, walk in arena.unguardable(slot).items()
+    )
+
+
+def _route(game: Game, slot: int, draws: list[list[int]], guards: list[Guard], weights: list[float]) -> Route:
+    path: list[str] = []
+    passes: list[int] = []
+    survival, harm = 1.0, 0.0
+    for draw in draws:
+        before, alive = survival, list(zip(guards, weights, strict=True))
+        for node in draw:
+            alive = [(guard, weight) for guard, weight in alive if node * len(game.entries) + slot not in guard]
+            survival = before * min(1.0, math.fsum(weight for _, weight in alive))
+            for stage in range(len(passes), game.advance(len(passes), node)):
+                harm += survival * game.payoffs.stage_losses[stage]
+                passes.append(len(path))
+            path.append(game.ids[node])
+    waits = tuple(accumulate(map(len, draws[:-1])))
+    return Route(tuple(path), tuple(passes), waits, 1 - survival, harm - game.payoffs.detection_reward * (1 - survival))
+
+
+def _check_probabilities(name: str, choices: Sequence[Deployment] | Sequence[Attack]) -> float:
+    for position, choice in enumerate(choices):
+        if not 0 <= choice.probability <= 1 + 1e-6:
+            raise GameError(f"{name}[{position}]: the probability {choice.probability} is not between 0 and 1")
+    total = math.fsum(choice.probability for choice in choices)
+    if abs(total - 1) > 1e-6:
+        raise GameError(f"the probabilities of the {name} sum to {total:g}, not 1")
+    return total
+
+
+def _nodes(game: Game, place: str, names: Sequence[str]) -> list[int]:
+    try:
+        return [game.index[name] for name in names]
+    except KeyError as error:
+        raise GameError(f"{place}: unknown node {error.args[0]!r}") from None
+
+
+def _slot(game: Game, place: str, name: str) -> int:
+    if (slot := game.slots.get(game.index.get(name, -1))) is None:
+        raise GameError(f"{place}: {name!r} is not an entry")
+    return slot
+
+
+def _guards(game: Game, arena: Arena, deployments: Sequence[Deployment]) -> tuple[list[Guard], list[float]]:
+    """Where each deployment catches. Those that catch alike are merged."""
+    total = _check_probabilities("deployments", deployments)
+    mixture: dict[Guard, float] = {}
+    for position, deployment in enumerate(deployments):
+        place = f"deployments[{position}]"
+        armed = set(_nodes(game, place, deployment.tags)).intersection(_nodes(game, place, deployment.traps))
+        nodes = _nodes(game, place, [rule.node for rule in deployment.rules])
+        slots = [_slot(game, place, rule.origin) for rule in deployment.rules]
+        pairs = (node * arena.origins + slot for node, slot in zip(nodes, slots, strict=True) if node in armed)
+        if deployment.probability:
+            guard = frozenset(pairs) - arena.allowed_pairs
+            mixture[guard] = mixture.get(guard, 0.0) + deployment.probability / total
+    return list(mixture), list(mixture.values())
+
+
+def _upkeep(game: Game, deployment: Deployment) -> float:
+    def share(names: Sequence[str]) -> float:
+        return float(game.share[sorted({game.index[name] for name in names})].sum())
+
+    slots = sorted(game.slots[game.index[rule.origin]] for rule in set(deployment.rules))
+    rules = float(game.rule_costs[slots].sum())
+    return game.payoffs.tag_cost * share(deployment.tags) + game.payoffs.trap_cost * share(deployment.traps) + rules
+
+
+def _walks(game: Game, arena: Arena, attacks: Sequence[Attack]) -> Mixture:
+    if attacks:
+        _check_probabilities("attacks", attacks)
+    walks: list[tuple[float, Walk]] = []
+    for position, attack in enumerate(attacks):
+        if attack.path:
+            place = f"attacks[{position}]"
+            nodes = _nodes(game, place, attack.path)
+            for tail, head in pairwise(nodes):
+                if tail != head and head not in game.successors(tail):
+                    raise GameError(f"{place}: there is no edge from {game.ids[tail]!r} to {game.ids[head]!r}")
+            walks.append((attack.probability, arena.walk(_slot(game, place, attack.path[0]), nodes, trim=False)))
+    return walks

@@ -1,0 +1,113 @@
+"""Linear and integer programs, minimised by HiGHS. Rows and columns can be added between solves."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .deadline import Deadline, OutOfTime
+from .model import Floats
+
+__all__ = ["Program", "Solution", "Unsolved"]
+
+
+class Unsolved(Exception):
+    """The program has no solution, or none that HiGHS could find."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    value: float
+    columns: Floats
+    prices: Floats  # by row: how fast the value rises with the row's lower limit
+
+
+class Program:
+    """Columns are at least 0. Rows are lower limits, unless an upper one is given."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()
+        for name, value in {
+            "output_flag": False,
+            "presolve": "off",
+            "primal_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": 1e-9,
+        }.items():
+            self._highs.setOptionValue(name, value)
+        self.width = self.height = 0
+
+    def add_columns(self, costs: ArrayLike, upper: ArrayLike = np.inf) -> int:
+        """Returns the first new column's number."""
+        costs = np.asarray(costs, dtype=np.float64)
+        size, none = len(costs), np.empty(0, dtype=np.int32)
+        self._highs.addCols(size, costs, np.zeros(size), np.full(size, upper, np.float64), 0, none, none, np.empty(0))
+        self.width += size
+        return self.width - size
+
+    def add_rows(
+        self,
+        columns: Sequence[Sequence[int]],
+        factors: Iterable[Iterable[float]],
+        lower: ArrayLike,
+        upper: ArrayLike = np.inf,
+    ) -> int:
+        """Returns the first new row's number."""
+        size = len(columns)
+        starts = np.cumsum([0, *map(len, columns)], dtype=np.int32)
+        where = np.fromiter(chain.from_iterable(columns), np.int32)
+        what = np.fromiter(chain.from_iterable(factors), np.float64)
+        limits = np.full(size, lower, np.float64), np.full(size, upper, np.float64)
+        self._highs.addRows(size, *limits, len(where), starts[:-1], where, what)
+        self.height += size
+        return self.height - size
+
+    def add_dense_rows(self, factors: Floats, lower: ArrayLike, upper: ArrayLike = np.inf) -> int:
+        return self.add_rows([range(factors.shape[1])] * len(factors), factors.tolist(), lower, upper)
+
+    def set_cost(self, column: int, cost: float) -> None:
+        self._highs.changeColCost(column, cost)
+
+    def set_lower(self, rows: Iterable[int], limits: Iterable[float]) -> None:
+        for row, limit in zip(rows, limits, strict=True):
+            self._highs.changeRowBounds(row, limit, np.inf)
+
+    def solve(self, deadline: Deadline) -> Solution:
+        """Starts from the last solution."""
+        for _ in range(2):
+            status = self._run(deadline)
+            if status == highspy.HighsModelStatus.kOptimal:
+                found = self._highs.getSolution()
+                return Solution(self._highs.getObjectiveValue(), np.array(found.col_value), np.array(found.row_dual))
+            if status == highspy.HighsModelStatus.kTimeLimit:
+                raise OutOfTime
+            # An old basis can be too ill-conditioned to go on from.
+            self._highs.clearSolver()
+        raise Unsolved(self._highs.modelStatusToString(status))
+
+    def solve_binary(self, binary: int, deadline: Deadline, branches: int) -> tuple[Floats, float]:
+        """With the first `binary` columns whole: the best solution found (or zeros), and a limit on any other."""
+        kinds = np.full(binary, highspy.HighsVarType.kInteger.value, dtype=np.uint8)
+        self._highs.changeColsIntegrality(binary, np.arange(binary, dtype=np.int32), kinds)
+        for name, value in {
+            "mip_rel_gap": 1e-9,
+            "mip_abs_gap": 1e-9,
+            "mip_max_nodes": branches,
+            "mip_feasibility_tolerance": 1e-8,
+            "mip_heuristic_run_feasibility_jump": False,
+        }.items():
+            self._highs.setOptionValue(name, value)
+        status, kind = self._run(deadline), highspy.HighsModelStatus
+        found = self._highs.getSolution()
+        sound = status in (kind.kOptimal, kind.kTimeLimit, kind.kSolutionLimit)
+        columns = np.array(found.col_value) if found.value_valid else np.zeros(self.width)
+        return columns, self._highs.getInfo().mip_dual_bound if sound else -np.inf
+
+    def _run(self, deadline: Deadline) -> highspy.HighsModelStatus:
+        deadline.check()
+        # HiGHS counts its limit over all the runs of one model.
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + deadline.left)
+        self._highs.run()
+        return self._highs.getModelStatus()

@@ -1,0 +1,106 @@
+"""The graph as an attacker sees it, once the nodes that no deployment arms are collapsed.
+
+A *key* is an armed node, or a strongly connected region of unarmed nodes that holds an entry or a target. A set of
+keys is a Python integer with one bit for each.
+"""
+
+from functools import reduce
+from graphlib import TopologicalSorter
+from operator import or_
+
+import numpy as np
+
+from .arena import Arena
+from .digraph import Digraph, Numbers, flags
+from .model import Flags
+
+__all__ = ["Skeleton"]
+
+TABLE_BITS = 2**31  # the most that the table of which region leads to which key may take
+
+
+class Skeleton:
+    """Serves any mixture that arms no node outside `armed`."""
+
+    def __init__(self, arena: Arena, armed: Flags) -> None:
+        self.armed = armed
+        self._graph, region = _collapse(arena, armed)
+        named = region[armed | arena.targets.any(axis=0) | flags(arena.size, arena.entries)]
+        keys = np.unique(named[named >= 0])
+        self._table = None
+        if len(keys) * self._graph.size <= TABLE_BITS:
+            self._table = _next_keys(self._graph, keys)
+        else:
+            keys = np.arange(self._graph.size)
+        self.size = len(keys)
+        number = np.full(self._graph.size + 1, -1)
+        number[keys] = np.arange(self.size)
+        self.key = number[region]  # by node; -1 if it is in no key, or on no way from an entry to a target
+        self.targets = [self.keys_of(np.flatnonzero(targets)) for targets in arena.targets]
+        self._entries = self.keys_of(arena.entries)
+
+    def keys_of(self, nodes: Numbers) -> int:
+        return self.pack(self.key[nodes])
+
+    def pack(self, keys: Numbers) -> int:
+        return int.from_bytes(np.packbits(flags(self.size + 1, keys)[:-1], bitorder="little").tobytes(), "little")
+
+    def step(self, keys: int) -> int:
+        """The keys that some of `keys` lead to without crossing another."""
+        if (table := self._table) is None:
+            packed = np.frombuffer(keys.to_bytes(self.size // 8 + 1, "little"), dtype=np.uint8)
+            members = np.flatnonzero(np.unpackbits(packed, bitorder="little"))
+            return self.pack(self._graph.indices[self._graph.edges_from(members)])
+        found = 0
+        while keys:
+            top = keys.bit_length() - 1
+            found |= table[top]
+            keys ^= 1 << top
+        return found
+
+    def depth(self) -> int:
+        """The most stages that any walk passes."""
+        keys = self._entries
+        for stage, targets in enumerate(self.targets):
+            reached = keys
+            while keys := self.step(keys) & ~reached:
+                reached |= keys
+            if not (keys := reached & targets):
+                return stage
+        return len(self.targets)
+
+
+def _collapse(arena: Arena, armed: Flags) -> tuple[Digraph, Numbers]:
+    """The graph of the regions between entries and targets, and each node's region, or -1."""
+    graph = arena.graph
+    count, region = graph.stopping_at(armed).components()
+    tails, heads = np.repeat(region, graph.degrees), region.take(graph.indices)
+    crossing = np.flatnonzero(tails != heads)
+    regions = Digraph.from_edges(count, tails[crossing], heads[crossing])
+    useful = regions.reach(region[arena.entries]) & regions.reverse.reach(region[arena.targets.any(axis=0)])
+    return regions.induced(np.flatnonzero(useful)), np.where(useful, np.cumsum(useful) - 1, -1)[region]
+
+
+def _next_keys(graph: Digraph, keys: Numbers) -> list[int]:
+    """For each key, the keys that it leads to through regions that are no keys. Those regions form no cycle."""
+    indptr, indices = graph.indptr.tolist(), graph.indices.tolist()
+    leads_to = [0] * graph.size
+    for bit, key in enumerate(keys.tolist()):
+        leads_to[key] = 1 << bit
+
+    def beyond(region: int) -> int:
+        return reduce(or_, map(leads_to.__getitem__, indices[indptr[region] : indptr[region + 1]]), 0)
+
+    for region in _successors_first(graph, ~flags(graph.size, keys)):
+        leads_to[region] = beyond(region)
+    return [beyond(key) for key in keys.tolist()]
+
+
+def _successors_first(graph: Digraph, inner: Flags) -> list[int]:
+    tails, heads = graph.sources, graph.indices
+    regions: list[int] = np.flatnonzero(inner).tolist()
+    # SciPy numbers components in this very order, but does not promise to.
+    if not (inner[tails] & inner[heads] & (tails < heads)).any():
+        return regions
+    order = TopologicalSorter({region: graph.successors(region).tolist() for region in regions}).static_order()
+    return [region for region in order if inner[region]]

@@ -1,0 +1,190 @@
+"""The game's figures from their definitions, by enumeration. It shares no code with the solver."""
+
+from itertools import pairwise, product
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, linprog, milp
+
+from tagtrap.game import Deployment, Rule
+
+
+class Referee:
+    def __init__(self, doc):
+        self.pay = doc.graph.payoffs
+        self.nodes = {node.id: node for node in doc.nodes}
+        self.entries = [node.id for node in doc.nodes if node.entry]
+        self.stages = len(self.pay.stage_losses)
+        self.out = {name: set() for name in self.nodes}
+        for edge in doc.edges:
+            self.out[edge.source].add(edge.target)
+        self.traffic = sum(node.traffic for node in doc.nodes) or 1
+        self.harm = self.pay.stage_losses, self.pay.detection_reward
+        self.gain = self.pay.stage_rewards, self.pay.caught_penalty
+
+    def advance(self, passed, node):
+        while passed + 1 in self.nodes[node].stages:
+            passed += 1
+        return passed
+
+    def catches(self, deployment, origin, node):
+        armed = node in deployment.tags and node in deployment.traps and Rule(origin, node) in deployment.rules
+        return armed and origin not in self.nodes[node].allowed
+
+    def rule_cost(self, origin):
+        own = self.nodes[origin].rule_cost
+        return self.pay.rule_cost if own is None else own
+
+    def upkeep(self, deployment):
+        tags, traps = (sum(self.nodes[v].traffic for v in names) for names in (deployment.tags, deployment.traps))
+        rules = sum(self.rule_cost(rule.origin) for rule in deployment.rules)
+        return (self.pay.tag_cost * tags + self.pay.trap_cost * traps) / self.traffic + rules
+
+    def worth(self, deployment, path, stakes):
+        passed = 0
+        for node in path:
+            if self.catches(deployment, path[0], node):
+                return sum(stakes[0][:passed]) - stakes[1]
+            passed = self.advance(passed, node)
+        return sum(stakes[0][:passed])
+
+    def _hits(self, deployments, origin):
+        armed = {node for deployment in deployments for node in deployment.traps}
+        hits = dict.fromkeys(self.nodes, frozenset())
+        return hits | {v: frozenset(i for i, d in enumerate(deployments) if self.catches(d, origin, v)) for v in armed}
+
+    def best(self, deployments, stakes):
+        """The most that any walk is worth, by visiting every (node, stage, deployments hit) until nothing improves."""
+        best = 0
+        for origin in self.entries:
+            hits, earnings, todo = self._hits(deployments, origin), {}, [(origin, 0, frozenset(), 0)]
+            for node, passed, hit, earned in todo:
+                hit |= hits[node]
+                alive = 1 - sum(deployments[i].probability for i in hit)
+                after = self.advance(passed, node)
+                earned += alive * sum(stakes[0][passed:after])
+                if earned > earnings.get((node, after, hit), -1):
+                    earnings[node, after, hit] = earned
+                    best = max(best, earned - stakes[1] * (1 - alive))
+                    todo += [(successor, after, hit, earned) for successor in self.out[node]]
+        return best
+
+    def unguardable(self):
+        found = set()
+        for origin in self.entries:
+            seen, todo = set(), [(origin, 0)]
+            for node, passed in todo:
+                state = node, self.advance(passed, node)
+                if origin in self.nodes[node].allowed and state not in seen:
+                    seen.add(state)
+                    todo += [(successor, state[1]) for successor in self.out[node]]
+            found |= {(origin, v) for v, passed in seen if passed == self.stages and passed in self.nodes[v].stages}
+        return found
+
+    def detection(self, deployments):
+        left_out, chances = self.unguardable(), []
+        for origin in self.entries:
+            hits, best, todo = self._hits(deployments, origin), {}, [(origin, 0, frozenset(), 1)]
+            for node, passed, hit, before in todo:
+                hit, passed = hit | hits[node], self.advance(passed, node)
+                if before > best.get((node, passed, hit), -1):
+                    best[node, passed, hit] = before
+                    chance = before * max(0, 1 - sum(deployments[i].probability for i in hit))
+                    if passed == self.stages and passed in self.nodes[node].stages and (origin, node) not in left_out:
+                        chances.append(chance)
+                    for successor in self.out[node]:
+                        todo += [(successor, passed, hit, before), (successor, passed, frozenset(), chance)]
+        return 1 - max(chances) if chances else None
+
+    def deployments(self):
+        """Every deployment that wastes nothing."""
+        rules = [Rule(e, v) for e in self.entries for v, node in self.nodes.items() if e not in node.allowed]
+        for switches in product((False, True), repeat=len(rules)):
+            chosen = tuple(rule for rule, on in zip(rules, switches, strict=True) if on)
+            nodes = tuple({rule.node for rule in chosen})
+            yield Deployment(1, nodes, nodes, chosen)
+
+    def walks(self):
+        """Every walk that ends by passing a stage, and visits no node twice within one stage."""
+        todo = [((entry,), 0, frozenset()) for entry in self.entries]
+        for path, passed, visited in todo:
+            if (after := self.advance(passed, path[-1])) > passed:
+                visited = frozenset()
+                yield path
+            if after < self.stages:
+                visited |= {path[-1]}
+                todo += [((*path, node), after, visited) for node in sorted(self.out[path[-1]] - visited)]
+
+    def optimum(self, budget=None):
+        """The least loss of the whole matrix game; with a budget, the least harm."""
+        deployments = list(self.deployments())
+        costs = [self.upkeep(deployment) for deployment in deployments]
+        rows = [[*(self.worth(d, path, self.harm) for d in deployments), -1] for path in [(), *self.walks()]]
+        limits = [0] * len(rows)
+        if budget is not None:
+            rows, limits, costs = [*rows, [*costs, 0]], [*limits, budget], [0] * len(costs)
+        return linprog([*costs, 1], rows, limits, [[1] * len(costs) + [0]], [1]).fun
+
+    def least_loss(self, attacks):
+        """Of any deployment against `attacks`: an integer program with a column for surviving each step."""
+        columns, costs, rows, constant = {}, [], [], 0
+
+        def column(name, cost):
+            if name not in columns:
+                columns[name] = len(costs)
+                costs.append(cost)
+            return columns[name]
+
+        for number, attack in enumerate(attacks):
+            passed, alive = 0, column("start", 0)
+            for step, node in enumerate(attack.path):
+                origin, after = attack.path[0], self.advance(passed, node)
+                now = column((number, step), attack.probability * sum(self.pay.stage_losses[passed:after]))
+                rows.append({now: 1, alive: -1})
+                if origin not in self.nodes[node].allowed:
+                    rule = column(Rule(origin, node), self.rule_cost(origin))
+                    rows[-1][rule] = 1
+                    rows.append({column((node,), self.upkeep(Deployment(1, (node,), (node,)))): 1, rule: -1})
+                passed, alive = after, now
+            costs[alive] += attack.probability * self.pay.detection_reward
+            constant -= attack.probability * self.pay.detection_reward
+        matrix = np.zeros((len(rows) + 1, len(costs)))
+        for number, row in enumerate(rows):
+            matrix[number, list(row)] = list(row.values())
+        result = milp(
+            np.array(costs) * 1e3,
+            constraints=LinearConstraint(matrix, 0),
+            bounds=Bounds([name == "start" for name in columns], 1),
+            integrality=[isinstance(name, Rule) for name in columns],
+            options={"mip_rel_gap": 0},
+        )
+        return result.fun / 1e3 + constant
+
+    def check(self, policy):
+        """Asserts that every figure of `policy` is true."""
+        deployments, attacks = policy.deployments, policy.attacks
+        noise = 1e-7 * (1 + sum(self.harm[0]) + self.harm[1] + sum(self.gain[0]) + self.gain[1])
+        for mixture in (deployments, attacks):
+            assert min(choice.probability for choice in mixture) >= 0
+            assert sum(choice.probability for choice in mixture) == pytest.approx(1, abs=1e-9)
+        for path in [route.path for route in (*attacks, *policy.unguardable) if route.path]:
+            assert path[0] in self.entries
+            assert all(head in self.out[tail] for tail, head in pairwise(path))
+        assert {(route.origin, route.target) for route in policy.unguardable} == self.unguardable()
+        for route in policy.unguardable:
+            assert (route.path[0], route.path[-1]) == (route.origin, route.target)
+            assert all(route.origin in self.nodes[node].allowed for node in route.path)
+
+        upkeep = sum(deployment.probability * self.upkeep(deployment) for deployment in deployments)
+        assert policy.upkeep == pytest.approx(upkeep, abs=noise)
+        assert policy.loss == pytest.approx(upkeep + self.best(deployments, self.harm), abs=noise)
+        assert policy.detection == pytest.approx(self.detection(deployments), abs=1e-9)
+        least = self.least_loss(attacks)
+        assert policy.bound <= least + noise
+        harm, gain = (
+            sum(d.probability * a.probability * self.worth(d, a.path, stakes) for d in deployments for a in attacks)
+            for stakes in (self.harm, self.gain)
+        )
+        assert policy.regret.defender >= upkeep + harm - least - noise
+        assert policy.regret.defender == pytest.approx(upkeep + harm - policy.bound, abs=noise)
+        assert policy.regret.attacker == pytest.approx(self.best(deployments, self.gain) - gain, abs=noise)
