@@ -61,8 +61,9 @@ SEC("iter/task") int seed_roles(struct bpf_iter__task *context)
         return 0;
     u32 pid = visible_pid(w->task);
     u8 *role = bpf_map_lookup_elem(&roles, &pid);
-    if (role)
-        admit(w->task, *role == MUTED_ROLE);
+    struct process *process = role && admit(w->task, *role == MUTED_ROLE) ? process_of(w->task) : NULL;
+    if (process && *role == MEMBER_ROLE)
+        process->in_tree = true;
     return 0;
 }
 

@@ -159,8 +159,8 @@ INLINE void forked(struct work *w, u64 task)
         announce(w, enroll(&child, task), task, RUNNING);
         return;
     }
-    /* A tree's root may be the agent itself, whose children then count. */
-    if (is_helper(w->task) || (settings.scope == SCOPE_TREE && process_of(w->task)))
+    parent = process_of(w->task);
+    if (parent && (parent->in_tree || is_helper(w->task)))
         admit(task, is_helper(w->task));
 }
 

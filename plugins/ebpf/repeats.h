@@ -31,7 +31,8 @@ struct process {
     u64 life; /* changes at exec, so that no repeat outlives it */
     struct holder holder;
     u32 uid;
-    bool muted, owes_fork, owes_name; /* owed: its record was lost, or is yet to be sent */
+    bool muted, in_tree;              /* the agent is muted, but its children count if it is part of the tree */
+    bool owes_fork, owes_name;        /* that record was lost, or is yet to be sent */
     bool shares;                      /* it has a shared mapping that is writable, or more than we keep track of */
     u16 maps, mapped[WATCHED_MAPS];   /* the places in `objects` of its read-only shared mappings */
 };

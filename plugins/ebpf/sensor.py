@@ -45,6 +45,7 @@ class EbpfSensor(Sensor):
         "data in anonymous or System V shared memory, System V queues, signals, and ptrace",
         "raw, packet, ICMP and netlink sockets, and Linux AIO (io_submit)",
         "io_uring's multishot receives, datagram addresses, and calls by path such as rename",
+        "where a rename, unlink or chmod leads through a symbolic link whose target the kernel keeps only on disk",
         "that a connection joins two processes in the scope, if it passes through NAT or between network namespaces",
     )
 

@@ -71,7 +71,8 @@ class Recording:
         """The nodes that data from the node `source` may have been written to, taking the events in their order."""
         processes, keys, nodes = set(), set(), set()
         for event in self.events:
-            if (isinstance(event, Read | Map | Exec) and (event.node == source or event.key in keys)) or (isinstance(event, Fork) and event.parent in processes):
+            taken = isinstance(event, Read | Map | Exec) and (event.node == source or event.key in keys)
+            if taken or (isinstance(event, Fork) and event.parent in processes):
                 processes.add(event.process)
             elif isinstance(event, Write) and event.process in processes:
                 keys.add(event.key)
