@@ -23,8 +23,8 @@ _REBOOT_SECONDS = 5
 # `(?:x|)` is quicker than `(?:x)?`.
 _RUN = re.compile(
     rb"(?:node=([^ \n]++) |)type=SYSCALL msg=audit\(([0-9]{1,12}+\.[0-9]{1,9}+):([0-9]{1,18}+)\): "
-    rb"(arch=[^ ]{1,20}+ syscall=[^ ]{1,40}+) (?:per=[^ ]++ |)(?:success=(?:yes|(no)) exit=([-0-9]{1,21}+) |)"
-    rb"a0=([^ ]++) a1=([^ ]++) a2=([^ ]++) a3=([^ ]++) items=[0-9]++ (.*+)\n"
+    rb"(arch=[^ \n]{1,20}+ syscall=[^ \n]{1,40}+) (?:per=[^ \n]++ |)(?:success=(?:yes|(no)) exit=([-0-9]{1,21}+) |)"
+    rb"a0=([0-9a-f]++) a1=([0-9a-f]++) a2=([0-9a-f]++) a3=([0-9a-f]++) items=[0-9]++ (.*+)\n"
     rb"((?:(?(1)node=\1 )type=(?!SYSCALL)[A-Z_]++ msg=audit\(\2:\3\):.*+\n)*)"
     rb"|(.*+)\n"
 )
@@ -63,7 +63,7 @@ class Sequence:
         self._released: int | None = None
         self._skipped = 0
         self._time = 0.0
-        self._old = 0  # how many of `waiting` were there at the last release
+        self._old = 0  # how many of `waiting` `fresh` has given
         self._tally = tally
 
     def jump(self, call: Call, serial: int) -> None:
@@ -80,8 +80,9 @@ class Sequence:
                 self._skipped -= _NEAR
 
     def fresh(self) -> list[Call]:
-        """The calls that came since the last release."""
-        return self.waiting[self._old :]
+        """The calls that came since this was last asked."""
+        fresh, self._old = self.waiting[self._old :], len(self.waiting)
+        return fresh
 
     def unfinished(self) -> int:
         """How many calls wait behind the first whose last record has not come."""

@@ -72,7 +72,10 @@ class Decoder:
             if fresh := sequence.fresh():
                 host.look_ahead(fresh)
             most = 0 if keep == "none" else max(window // len(sequences), 128)
-            host.follow(sequence.release(min(most, sequence.unfinished()) if keep == "unfinished" else most))
+            if keep == "unfinished":
+                host.follow(sequence.release(min(most, sequence.unfinished())))
+            elif len(sequence.waiting) > most * 1.25:  # since each release sorts the whole window
+                host.follow(sequence.release(most))
 
     @property
     def waiting(self) -> int:

@@ -10,7 +10,7 @@ from msgspec import Struct
 from .syscalls import AF_INET, AF_INET6, AF_UNIX
 
 _TEXT = rb'("[^"\n]*+"|[0-9A-F]++|\(null\))'
-_WHO = re.compile(rb"(?:ppid=(\d+) )?pid=(\d+) (auid=\S+ uid=(\S+)) (?:.* )?exe=" + _TEXT)
+_WHO = re.compile(rb"(?:ppid=(\d+) )?pid=(\d+) (auid=\S+ uid=(\S+)) (?:.*? )??exe=" + _TEXT)
 _CWD = re.compile(rb"\): +cwd=" + _TEXT)
 _PATH = re.compile(
     rb"\): item=([0-9]++) name=" + _TEXT + rb"(?: inode=([0-9]++ dev=[^ \n]++) mode=([0-7]++)|)"

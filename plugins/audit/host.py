@@ -49,7 +49,7 @@ class Host:
             **held.handlers(),
             **sockets.handlers(),
         }
-        self._handlers = {name: handler for names, handler in handlers.items() for name in names.split()}
+        self.handlers = {name: handler for names, handler in handlers.items() for name in names.split()}
         self._kinds: dict[bytes, str] = {}
         self._by_text: dict[bytes, Handler] = {}
 
@@ -90,13 +90,13 @@ class Host:
             make_room(self._kinds, KIND_LIMIT)
             make_room(self._by_text, KIND_LIMIT)
             kind = self._kinds[text] = call_name(text) or ""
-            if kind in self._handlers and not kind.startswith("exec"):
-                self._by_text[text] = self._handlers[kind]
+            if kind in self.handlers and not kind.startswith("exec"):
+                self._by_text[text] = self.handlers[kind]
         return self._kinds[text]
 
     def _follow_closely(self, call: Call) -> str | None:
         kind = self._kind(call.name)
-        if kind not in self._handlers:
+        if kind not in self.handlers:
             return NO_FLOW if kind else "unknown architecture"
         if call.failed and not (call.result in _STILL_CONNECTING and self._inner(kind, call) == "connect"):
             return "system call that failed"
@@ -104,9 +104,9 @@ class Host:
         process = self.processes.caller(fields.identity(call.who), call, time, executes=executes)
         process.seen = time
         if process.inside:
-            return self._handlers[kind](process, call, time)
+            return self.handlers[kind](process, call, time)
         if executes or kind in ("fork", "vfork", "clone", "clone3", "exit_group"):
-            self._handlers[kind](process, call, time)
+            self.handlers[kind](process, call, time)
         return "outside the scope"
 
     def _pass_over(self, call: Call) -> None:
@@ -165,7 +165,7 @@ class Host:
         return SOCKET_CALLS[number] if number < len(SOCKET_CALLS) else "-"
 
     def _socketcall(self, process: Process, call: Call, time: float) -> str | None:
-        if (handler := self._handlers.get(self._inner("socketcall", call))) is None:
+        if (handler := self.handlers.get(self._inner("socketcall", call))) is None:
             return NO_FLOW
         if (arguments := fields.socket_arguments(call.records)) is None:
             return missing("SOCKETCALL")

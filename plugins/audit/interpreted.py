@@ -56,8 +56,15 @@ def seconds(text: bytes) -> int:
 
 def raw_body(kind: bytes, body: bytes) -> bytes:
     """The fields of a record of type `kind`. Those that make no sense come back as they are."""
+    return (_cached_body if len(body) < 1024 else _raw_body)(kind, body)
+
+
+def _raw_body(kind: bytes, body: bytes) -> bytes:
     convert = _CONVERTERS.get(kind)
     return (convert and convert(body)) or body
+
+
+_cached_body = lru_cache(maxsize=4096)(_raw_body)
 
 
 def _hex(text: bytes) -> bytes:

@@ -133,14 +133,21 @@ def _tail(path):
 
 
 @contextmanager
+def turn():
+    """Keeps other tests away from the kernel's audit state."""
+    with open(Path(tempfile.gettempdir(), "tagtrap-auditd.lock"), "a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+@contextmanager
 def auditd(rules=(), *, uid=UID, settings=None, plugins=None):
     """`settings` go into auditd.conf, and `plugins` maps file names in plugins.d to their text.
 
     The log and `work` are removed at the end.
     """
     with ExitStack() as undo:
-        lock = undo.enter_context(open(Path(tempfile.gettempdir(), "tagtrap-auditd.lock"), "a"))
-        fcntl.flock(lock, fcntl.LOCK_EX)
+        undo.enter_context(turn())
         status, old_rules = kernel_status(), kernel_rules()
         if status["pid"] and Path(f"/proc/{status['pid']}").exists():
             raise RuntimeError(f"another auditd is running (pid {status['pid']}), and the kernel takes only one")
