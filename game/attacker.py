@@ -24,6 +24,7 @@ from .skeleton import Skeleton
 
 __all__ = ["Attacker", "Leg", "Plan", "TooTangled"]
 
+ROUNDING = 1e-13
 MAX_LABELS = 200_000  # for one origin in one search
 MAX_CLASS_BITS = 2**32  # for one origin's sets of keys with equal masks
 
@@ -123,7 +124,7 @@ class Attacker:
         best = 0.0
         for slot in self._slots:
             best = max((plan.value for plan in self._plans(slot, stakes, best)), default=best)
-        return best
+        return best if best > ROUNDING * stakes.span else 0.0
 
     def patient_plans(self) -> list[Plan]:
         """Each origin's likeliest full attack with waits, valued by its chance of success, from the likeliest down."""

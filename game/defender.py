@@ -39,7 +39,7 @@ def least_loss(arena: Arena, attacks: Mixture, stakes: Stakes, deadline: Deadlin
 
 
 def best_guard(arena: Arena, prizes: Prizes, deadline: Deadline) -> tuple[Guard, float]:
-    """The guard whose prizes exceed its upkeep by most, and a proven limit on that profit. The deadline only loosens it."""
+    """The guard whose prizes exceed its upkeep by most, and a limit on that profit, which a deadline only loosens."""
     pairs, limit = _worthwhile(arena, prizes)
     total = sum(prizes.values())
     if limit <= 1e-9 * total:

@@ -27,8 +27,8 @@ def hold(cut: Guard, upkeep: float, floor: float) -> Mix:
 def constrain(search: Search, aim: Aim, deadline: Deadline) -> Mix | None:
     """The best policy found for `aim`. If the budget cannot buy the floor, the cheapest one that meets the floor."""
     free = search.mix
-    with best_effort():
-        if free and aim.affords(free.upkeep) and (aim.budget == math.inf or free.harm <= SLACK * aim.stakes.span):
+    if free and aim.affords(free.upkeep) and (aim.budget == math.inf or free.harm <= SLACK * aim.stakes.span):
+        with best_effort():
             if not aim.floor or aim.detects(search.table.face(free.guards, free.weights, deadline).detection()):
                 return free
     if not aim.floor:

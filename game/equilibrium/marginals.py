@@ -96,7 +96,7 @@ class Marginals:
             program.add_rows(links, [(1, -1)] * len(links), 0)
 
     def solve(self, deadline: Deadline, price: float = 1.0, demands: Sequence[float] | None = None) -> Relaxed:
-        """With a unit of upkeep costing `price`. `demands`, given at every solve or never, replace the walks' stakes."""
+        """With a unit of upkeep costing `price`. `demands`, given always or never, replace the walks' stakes."""
         kinds = {
             (slot, stages): self.stakes.totals[stages]
             for slot in range(self.arena.origins)
@@ -120,7 +120,7 @@ class Marginals:
         )
 
     def leaks(self, relaxed: Relaxed, rng: np.random.Generator, deadline: Deadline, *, retrace: bool) -> list[Walk]:
-        """Walks whose rows `relaxed` would break. With `retrace`, the dearer search for those that meet a pair twice."""
+        """Walks whose rows `relaxed` would break. `retrace` looks, at more cost, for those that meet a pair twice."""
         arena, stakes = self.arena, self.stakes
         tolls = self._tolls(relaxed.attacks)
         found = []

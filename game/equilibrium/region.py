@@ -76,7 +76,7 @@ def _costliest(graph: Digraph, nodes: Ints, room: Floats, demand: Floats) -> Int
 def ways_past(
     whole: Arena, region: Ints, attacker: Attacker, plan: Plan, rng: np.random.Generator, deadline: Deadline
 ) -> Ints:
-    """The nodes of many walks along `plan`: the shortest, some by way of the region's neighbours, and some at random."""
+    """The nodes of many walks along `plan`: the shortest, and some at random."""
     lengths = rng.uniform(1, 1.5, whole.size) * (1 + np.median(room := _room(whole)) / room)
     masks = [0]
     for leg in plan.legs:

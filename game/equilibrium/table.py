@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..attacker import Attacker, Plan, TooTangled
 from ..deadline import Deadline
 from ..defender import Mixture, Prizes, prizes_of
 from ..model import Floats
-from ..program import Program, Solution
+from ..program import Program, Solution, Unsolved
 from ..skeleton import Skeleton
 from .aim import SLACK, Aim, Mix
 
@@ -117,16 +118,29 @@ class Table:
         plans = attacker.patient_plans()
         if not plans or plans[0].value <= SLACK:
             return mix
-        detection, limit = 1 - plans[0].value, aim.score(mix)
         self._add_patient(attacker, plans[:1], -1.0)
-        rows = _Rows(self, replace(aim, floor=detection), mix, limit)
+        detection, limit = 1 - plans[0].value, aim.score(mix)
+        # Near `mix`, and then with the weight gathered on one guard, which leaves a patient attacker no gaps.
+        union = frozenset().union(*mix.guards)
+        self.add_guards([union])
+        main = max(zip(mix.guards, mix.weights, strict=True), key=lambda choice: choice[1] if choice[0] else 0)[0]
+        gathered = [replace(mix, guards=(guard, frozenset()), weights=(0.5, 0.5)) for guard in {main, union}]
+        for anchor in (mix, *gathered):
+            with suppress(Unsolved):
+                mix, detection = self._detect_more(aim, limit, detection, anchor, deadline) or (mix, detection)
+        return mix
+
+    def _detect_more(
+        self, aim: Aim, limit: float, detection: float, anchor: Mix, deadline: Deadline
+    ) -> tuple[Mix, float] | None:
+        rows = _Rows(self, replace(aim, floor=detection), anchor, limit)
         while (solution := rows.solve(deadline)).columns[1] > 1e-6:
-            other, attacker, beaten = self.try_out(solution.columns[2:], aim.stakes, rows.harm(solution), deadline)
+            mix, attacker, beaten = self.try_out(solution.columns[2:], aim.stakes, rows.harm(solution), deadline)
             plans = attacker.patient_plans()
             if not self._add_patient(attacker, plans, 1 - detection - solution.columns[1]) and not beaten:
-                as_good = aim.score(other) <= limit + SLACK * aim.stakes.span and aim.affords(other.upkeep)
-                return other if as_good and 1 - plans[0].value > detection + 1e-6 else mix
-        return mix
+                as_good = aim.score(mix) <= limit + SLACK * aim.stakes.span and aim.affords(mix.upkeep)
+                return (mix, 1 - plans[0].value) if as_good and 1 - plans[0].value > detection + 1e-6 else None
+        return None
 
     def _add_patient(self, attacker: Attacker, plans: list[Plan], above: float) -> bool:
         known, arena = len(self._patient), self.arena

@@ -87,7 +87,7 @@ def test_a_floor_beyond_the_budget_names_a_budget_that_buys_it(doc, floor, budge
 
 
 def test_budget_too_small_survives_a_trip_between_processes():
-    with pytest.raises(BudgetTooSmall, match="needs a budget of 47.70") as caught:
+    with pytest.raises(BudgetTooSmall, match=r"needs a budget of 47\.70") as caught:
         solve(Game.from_doc(games.worked_example()), min_detection=0.9, budget=10)
     copy = pickle.loads(pickle.dumps(caught.value))
     assert (copy.needed, str(copy)) == (pytest.approx(0.9 * 53), str(caught.value))

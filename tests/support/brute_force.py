@@ -141,7 +141,7 @@ class Referee:
                 origin, after = attack.path[0], self.advance(passed, node)
                 now = column((number, step), attack.probability * sum(self.pay.stage_losses[passed:after]))
                 rows.append({now: 1, alive: -1})
-                if origin not in self.nodes[node].allowed:
+                if origin not in self.nodes[node].allowed and node not in attack.path[:step]:
                     rule = column(Rule(origin, node), self.rule_cost(origin))
                     rows[-1][rule] = 1
                     rows.append({column((node,), self.upkeep(Deployment(1, (node,), (node,)))): 1, rule: -1})
