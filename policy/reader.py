@@ -10,9 +10,20 @@ from msgspec import Struct, field
 from ..game.document import EdgeDoc, GraphDoc, NodeDoc
 from .events import Event
 
-__all__ = ["Item", "Reader", "Tally"]
+__all__ = ["MAX_DEPTH", "MAX_LINE", "Alias", "Item", "Reader", "Tally"]
 
-Item = Event | NodeDoc | EdgeDoc | GraphDoc
+MAX_LINE = 16 << 20  # bytes in a line or record; a command line, the longest thing in one, ends at 2 MiB
+MAX_DEPTH = 100  # levels of nesting; real records have about 10
+
+
+class Alias(Struct, frozen=True):
+    """Another name that a graph file has for a node, such as its label. Entries and targets may be named by it."""
+
+    node: str
+    name: str
+
+
+Item = Event | NodeDoc | EdgeDoc | GraphDoc | Alias
 
 
 class Tally(Struct):

@@ -72,7 +72,9 @@ def command(
     else:
         config = with_flags(config, entries, targets, node_ids=True)
         game = games.game_of_events(recording, config, merge=not no_merge)
-        notices += games.unmatched(game.nodes, config, entries=bool(entries), targets=bool(targets))
+        notices += games.unmatched(
+            (node.id for node in game.nodes), config, entries=bool(entries), targets=bool(targets)
+        )
     if allow_nothing:
         for node in game.nodes:
             node.allowed = ()

@@ -1,7 +1,8 @@
 """Makes a game of a recording: of its events as the agent would, or of its ready graph."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, cast
 
 from msgspec.structs import replace
@@ -14,6 +15,7 @@ from ...policy.globs import Globs
 from ...policy.graph import FlowGraph
 from ...policy.naming import Namer
 from ...policy.nodes import UNKNOWN_PROGRAM, printable
+from ...policy.reader import Alias
 from ...policy.validation import suggestion
 from ..config import Config, StageTable
 from ..snapshot import snapshot
@@ -41,6 +43,10 @@ def game_of_events(recording: Recording, config: Config, *, merge: bool) -> Game
     notices += overflow_notice(graph)
     if barriers := [node.id for node in graph.nodes.values() if node.barrier and node.traffic and not node.out]:
         notices.append(f"nothing flows through barriers, so these have no edges: {_some(barriers)}")
+    if not any(node.entry for node in game.nodes):
+        entries = Globs(config.game.entries)
+        if trusted := [node.id for node in game.nodes if node.id in entries]:
+            notices.append(f"trusted, and so no entry unless --entry names it in full: {_some(trusted)}")
     if not merge:
         present = {node.id for node in game.nodes} | {UNKNOWN_PROGRAM}
         game.nodes += [
@@ -62,7 +68,7 @@ def overflow_notice(graph: FlowGraph) -> list[str]:
 
 def game_of_graph(recording: Recording, config: Config, entries: Sequence[str], targets: Sequence[str]) -> GameDoc:
     """Entries, targets and payoffs each come from the flags, or else from the file, or else from the config."""
-    own, nodes, edges = _union(recording)
+    own, nodes, edges, aliases = _union(recording)
     own_entries = not entries and any(node.entry for node in nodes)
     last_stage = max((stage for node in nodes for stage in node.stages), default=0)
     own_targets = not targets and last_stage > 0
@@ -79,22 +85,26 @@ def game_of_graph(recording: Recording, config: Config, entries: Sequence[str], 
     if not (own_entries and own_targets):
         namer = Namer(config.model())
         for node in nodes:
-            role = namer.role(printable(node.reads or node.id))
-            node.entry = node.entry if own_entries else role.entry and not node.reads
-            node.stages = node.stages if own_targets else role.stages
+            id = node.reads or node.id
+            roles = [namer.role(printable(name)) for name in (id, *aliases.get(id, ()))]
+            if not own_entries:
+                node.entry = not node.reads and any(role.entry for role in roles)
+            if not own_targets:
+                node.stages = tuple(sorted({stage for role in roles for stage in role.stages}))
     origins = {node.id for node in nodes if node.entry}
     if lapsed := {origin for node in nodes for origin in node.allowed} - origins:
         recording.tally.notices.append(f"dropped the allowed pairs of what is no entry: {_some(sorted(lapsed))}")
         for node in nodes:
             node.allowed = tuple(origin for origin in node.allowed if origin in origins)
-    recording.tally.notices += unmatched(nodes, config, entries=bool(entries), targets=bool(targets))
+    names = chain((node.id for node in nodes), *aliases.values())
+    recording.tally.notices += unmatched(names, config, entries=bool(entries), targets=bool(targets))
     graph = own if own and own_targets else GraphDoc(config.payoffs(), config.stage_names)
     return GameDoc(graph=graph, nodes=nodes, edges=edges)
 
 
-def unmatched(nodes: list[NodeDoc], config: Config, *, entries: bool, targets: bool) -> Iterator[str]:
+def unmatched(names: Iterable[str], config: Config, *, entries: bool, targets: bool) -> Iterator[str]:
     """A notice for each glob, of the kinds that were given as flags, that names nothing."""
-    ids = [printable(node.id) for node in nodes] if entries or targets else []
+    ids = list(map(printable, names)) if entries or targets else []
     for flag, globs in (("--entry", config.game.entries * entries), ("--target", config.model().targets * targets)):
         for glob in globs:
             if ids and not any(map(Globs([glob]).__contains__, ids)):
@@ -157,8 +167,9 @@ def _has_route(game: GameDoc) -> bool:
     return any(node.stages and node.id in reached for node in game.nodes)
 
 
-def _union(recording: Recording) -> tuple[GraphDoc | None, list[NodeDoc], list[EdgeDoc]]:
+def _union(recording: Recording) -> tuple[GraphDoc | None, list[NodeDoc], list[EdgeDoc], dict[str, list[str]]]:
     own = None
+    aliases: dict[str, list[str]] = {}
     nodes: dict[str, NodeDoc] = {}
     edges: dict[tuple[str, str], EdgeDoc] = {}
     for format in recording.formats:
@@ -169,6 +180,8 @@ def _union(recording: Recording) -> tuple[GraphDoc | None, list[NodeDoc], list[E
                 elif isinstance(item, NodeDoc):
                     if (first := nodes.setdefault(item.id, item)) is not item:
                         _join(first, item)
+                elif isinstance(item, Alias):
+                    aliases.setdefault(item.node, []).append(item.name)
                 elif isinstance(item, GraphDoc):
                     if own and own.payoffs != item.payoffs:
                         raise InputError("the files are games with different payoffs; import them one by one")
@@ -180,7 +193,7 @@ def _union(recording: Recording) -> tuple[GraphDoc | None, list[NodeDoc], list[E
     for node in nodes.values():
         if not node.traffic >= 0:
             raise InputError(f"{node.id!r} has a traffic of {node.traffic}, and it cannot be negative")
-    return own, list(nodes.values()), list(edges.values())
+    return own, list(nodes.values()), list(edges.values()), aliases
 
 
 def _join(node: NodeDoc, again: NodeDoc) -> None:

@@ -3,10 +3,11 @@
 import os
 import re
 import stat
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from ...policy.errors import InputError, Unavailable
 from ...policy.nodes import printable
@@ -31,6 +32,7 @@ class _File:
     path: str
     size: int | None  # None for a pipe
     content: Chunks | None = None  # a pipe's, which cannot be opened again
+    copy: IO[bytes] | None = None  # of a pipe's content, if it is to be read twice
     format: str = ""
     starts_at: float | None = None
 
@@ -46,14 +48,15 @@ class Recording:
         if format:
             _reader(format)
         self._current = ""  # the name of the file in hand
+        self._damage: list[str] = []  # of pipes, whose copies will not show it
         found = list(self._distinct(paths))
         sizes = [file.size for file in found if file.size is not None]
         self.progress = Progress(self.tally, sum(sizes) if len(sizes) == len(found) else None)
         self._files = [file for file in found if self._identify(file, format)]
         if all(file.starts_at is not None for file in self._files):
-            self._files.sort(key=lambda file: (file.starts_at, -_rotation(file.path)))
+            self._files.sort(key=lambda file: (file.starts_at, _turn(file.path)))
         else:
-            self._files.sort(key=lambda file: -_rotation(file.path))
+            self._files.sort(key=lambda file: _turn(file.path))
         self.formats = list(dict.fromkeys(file.format for file in self._files))
         kinds = {_reader(file.format).reads_graphs: file.name for file in self._files}
         if len(kinds) > 1:
@@ -69,13 +72,30 @@ class Recording:
         return os.path.isfile(path) and any(file.size and os.path.samefile(file.path, path) for file in self._files)
 
     def batches(self, format: str) -> Iterator[list[Item]]:
-        """What the files in that format hold. They can be read only once."""
+        """What the files in that format hold. Only `rehearse` leaves them to be read again."""
         try:
             yield from _reader(format)().read(self._opened(format), self.tally)
         except InputError as error:
             raise InputError(f"{self._current}: {error}") from None
         finally:
             self.progress.wipe()
+
+    def rehearse(self, format: str) -> Iterator[list[Item]]:
+        """Reads the files and counts nothing. A pipe's content is kept in a nameless temporary file meanwhile."""
+        for file in self._files:
+            if file.content:
+                file.copy = tempfile.TemporaryFile()  # noqa: SIM115
+                file.content = _copied(file.content, file.copy)
+        notices = self.tally.notices
+        self.tally.notices = []
+        yield from self.batches(format)
+        self.progress.restart()
+        self.tally.used, self.tally.notices = 0, notices
+        self.tally.skipped.clear()
+        for file in self._files:
+            if file.copy:
+                file.content = _read_back(file.copy)
+        notices += self._damage
 
     def _opened(self, format: str) -> Iterator[BinaryIO]:
         for file in self._files:
@@ -133,8 +153,21 @@ class Recording:
         def damaged(how: str) -> None:
             if counted:
                 self.tally.notices.append(f"{file.name}: {how}")
+                self._damage += [f"{file.name}: {how}"] * (file.copy is not None)
 
         return unpacked(raw(), damaged)
+
+
+def _copied(chunks: Chunks, copy: IO[bytes]) -> Chunks:
+    for chunk in chunks:
+        copy.write(chunk)
+        yield chunk
+
+
+def _read_back(copy: IO[bytes]) -> Chunks:
+    with copy:
+        copy.seek(0)
+        yield from iter(partial(copy.read, CHUNK), b"")
 
 
 def _files_at(path: str) -> list[str]:
@@ -149,10 +182,10 @@ def _files_at(path: str) -> list[str]:
     return files
 
 
-def _rotation(path: str) -> int:
-    """Rotation gives the oldest log the highest number."""
-    number = re.search(r"\.log\.(\d{1,4})(\.gz)?$", path)
-    return int(number[1]) if number else 0
+def _turn(path: str) -> int:
+    """Rotation gives the oldest log the highest number, but the parts of a split recording count upwards."""
+    ending = re.search(r"(\.log)?\.(\d{1,4})(\.gz)?$", path)
+    return 0 if not ending else -int(ending[2]) if ending[1] else int(ending[2])
 
 
 @cache  # one for each installed reader

@@ -1,0 +1,1 @@
+"""Tetragon: `reader` reads its JSON events, and `backend` writes its tracing policies."""
