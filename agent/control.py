@@ -135,7 +135,7 @@ class Control:
     def _policy(self, _: Op) -> Waits:
         if self._daemon.planner.plan is None:
             yield from self._first_solve()
-        return asdict(self._plan().policy)
+        return dict(msgspec.to_builtins(self._plan().policy))
 
     def _model(self, _: Op) -> Reply:
         daemon = self._daemon

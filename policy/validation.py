@@ -2,11 +2,11 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import msgspec
-import msgspec.inspect
+from msgspec.inspect import CollectionType, LiteralType, StructType, Type, type_info
 
 from .errors import InputError
 
@@ -24,7 +24,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 def convert(table: dict[str, Any], schema: type[T], place: str = "") -> T:
     """Keys may be in any letter case. An unknown key is an error. A type of our own is called on its value."""
     try:
-        spelled = _spelled(table, msgspec.inspect.type_info(schema), place)
+        spelled = _spelled(table, type_info(schema), place, {})
         return msgspec.convert(spelled, schema, dec_hook=lambda kind, value: kind(value))
     except msgspec.ValidationError as error:
         problem, _, at = str(error).partition(" - at `$")
@@ -32,14 +32,14 @@ def convert(table: dict[str, Any], schema: type[T], place: str = "") -> T:
         raise InputError(f"{key}: {problem}" if key else problem) from None
 
 
-def _spelled(value: Any, schema: msgspec.inspect.Type, place: str) -> Any:
-    if isinstance(schema, msgspec.inspect.CollectionType) and isinstance(value, list):
-        return [_spelled(item, schema.item_type, f"{place}[{n}]") for n, item in enumerate(value, start=1)]
-    if isinstance(schema, msgspec.inspect.LiteralType) and isinstance(value, str):
+def _spelled(value: Any, schema: Type, place: str, tables: Mapping[str, Type]) -> Any:
+    if isinstance(schema, CollectionType) and isinstance(value, list):
+        return [_spelled(item, schema.item_type, f"{place}[{n}]", tables) for n, item in enumerate(value, start=1)]
+    if isinstance(schema, LiteralType) and isinstance(value, str):
         if value.lower() not in schema.values:
             raise InputError(f"{place}: {value!r} is not one of {', '.join(map(str, schema.values))}")
         return value.lower()
-    if not (isinstance(schema, msgspec.inspect.StructType) and isinstance(value, dict)):
+    if not (isinstance(schema, StructType) and isinstance(value, dict)):
         return value
     fields = {field.encode_name: field.type for field in schema.fields}
     table = {}
@@ -47,14 +47,14 @@ def _spelled(value: Any, schema: msgspec.inspect.Type, place: str) -> Any:
         name = key.lower()
         where = f" in [{place}]" if place else ""
         if name not in fields:
-            owners = [table for table, kind in fields.items() if name in _keys(kind)]
+            owners = [table for table, kind in (tables or fields).items() if name in _keys(kind)]
             hint = f"; it belongs in [{owners[0]}]" if owners else suggestion(key, fields)
             raise InputError(f"unknown key {key!r}{where}{hint or ' (known: ' + ', '.join(fields) + ')'}")
         if name in table:
             raise InputError(f"the key {name!r} is given twice{where}")
-        table[name] = _spelled(item, fields[name], f"{place}.{name}".lstrip("."))
+        table[name] = _spelled(item, fields[name], f"{place}.{name}".lstrip("."), tables or fields)
     return table
 
 
-def _keys(schema: msgspec.inspect.Type) -> list[str]:
-    return [field.encode_name for field in schema.fields] if isinstance(schema, msgspec.inspect.StructType) else []
+def _keys(schema: Type) -> list[str]:
+    return [field.encode_name for field in schema.fields] if isinstance(schema, StructType) else []

@@ -1,0 +1,94 @@
+"""The demo's steps, and what is said of each."""
+
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from ...game.strategy import Policy
+from ...policy.client import Client
+from ...policy.errors import Failure
+from ..alert_view import print_alert
+from ..configfile import load_config
+from ..health import Status
+from ..policy_view import print_policy
+from ..terminal import counted, percent, say
+from .stage import Stage, staged
+
+T = TypeVar("T")
+
+
+def play(sensor: str, report: Path | None, *, quiet: bool) -> dict[str, Any]:
+    """Returns what happened. Raises `Failure` if normal traffic alerts, or the intrusion does not."""
+    began = time.monotonic()
+
+    def tell(text: str = "", *, bold: bool = False) -> None:
+        if not quiet:
+            say(text, bold=bold)
+
+    with staged(sensor) as stage, Client(load_config(stage.config).runtime_dir, timeout=60) as client:
+        used = client.ask_for(Status, "status").sensor
+        tell(f"1. A web shop runs on 127.0.0.1:{stage.port}, watched by the {used.name} sensor.", bold=True)
+        if used.fallback:
+            tell(f"   {used.fallback}")
+
+        requests = stage.normal_day()
+        client.ask("learn", seconds=0)
+        learned, policy = client.ask_for(Status, "status"), client.ask_for(Policy, "policy")
+        tell(f"2. Learned from {requests} requests and the operators' jobs.", bold=True)
+        size = f"{counted(learned.graph.nodes, 'node')} and {counted(learned.graph.edges, 'edge')}"
+        tell(f"   {counted(learned.sensor.events, 'event')} made a graph of {size}.")
+        tell(
+            f"3. The policy catches {percent(policy.detection)} of full attacks on known routes, "
+            f"and inspects {percent(learned.inspected)} of traffic.",
+            bold=True,
+        )
+        if not quiet:
+            print_policy(_shortened(policy, stage))
+
+        stage.normal_day()
+        false_alarms = _alerts(client)
+        tell(f"4. Another day of normal traffic: {counted(len(false_alarms), 'alert')}.", bold=True)
+
+        stage.intrude()
+        alerts = _alerts(client)[len(false_alarms) :]
+        tell("5. An intruder gets a shell, reads the password, edits a cron file and sends it away:", bold=True)
+        if alerts and not quiet:
+            for alert in alerts[:1] + alerts[1:][-1:]:  # where it was first caught, and how far it came
+                print_alert(_shortened(alert, stage))
+        if report:
+            from ..report import write_live_report
+
+            write_live_report(load_config(stage.config), report)
+            tell(f"The report is in {report}.")
+    if false_alarms:
+        raise Failure(f"normal traffic raised an alert: {false_alarms[0]['message']}")
+    if not alerts:
+        raise Failure("the intrusion raised no alert")
+    seconds = time.monotonic() - began
+    tell(f"{counted(len(alerts), 'alert')} in all. Done in {seconds:.0f} s, and cleaned up.")
+    return {
+        "sensor": used.name,
+        "graph": learned.graph,
+        "policy": policy,
+        "false_alarms": len(false_alarms),
+        "alerts": alerts,
+        "seconds": seconds,
+    }
+
+
+def _alerts(client: Client) -> list[dict[str, Any]]:
+    client.ask("draw")  # its acknowledgement comes after the tracker's last alert
+    alerts: list[dict[str, Any]] = client.ask("alerts")["alerts"]
+    return alerts
+
+
+def _shortened(value: T, stage: Stage) -> T:
+    """With the temporary folder and the interpreter's folder left out of every name."""
+    text = msgspec.json.encode(value).decode().replace(f"{stage.shop}/", "")
+    for interpreter in (os.path.realpath(sys.executable), sys.executable):
+        text = text.replace(interpreter, "python")
+    return msgspec.json.decode(text, type=type(value))
