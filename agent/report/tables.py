@@ -1,0 +1,148 @@
+"""The report's tables and lists. Each is cut to a length, and says so when it is."""
+
+from collections.abc import Collection, Iterable, Sequence
+from itertools import islice
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from ..insight.case import Case
+from ..insight.routes import Trail
+from ..insight.tradeoff import Curve
+from ..insight.wording import detected, shortened
+from ..policy_view import Arming, amount
+from ..terminal import counted, percent
+from .facts import Live
+from .markup import Child, el
+from .names import elided, name, whole
+
+__all__ = ["alert_list", "curve_table", "policy_table", "trail_table", "unguardable_list"]
+
+MOST_ROWS, MOST_ROUTES, MOST_ORIGINS, MOST_SEARCHED_ORIGINS, MOST_STEPS = 2000, 20, 2, 20, 24
+
+_DONE = {"kill": "killed", "deny": "denied"}
+
+
+def _table(kind: str, headings: Sequence[str], rows: Iterable[Element]) -> Element:
+    """A heading that starts with `#` is of a column of numbers."""
+    cells = (el("th.number" if text[:1] == "#" else "th", text.lstrip("#"), scope="col") for text in headings)
+    return el("div.wide", el(f"table.{kind}", el("thead", el("tr", cells)), el("tbody", rows)))
+
+
+def _numbers(*texts: str) -> list[Element]:
+    return [el("td.number", text) for text in texts]
+
+
+def trail_table(trail: Trail) -> Element:
+    rows: list[Element] = []
+    for step in shortened(trail):
+        if isinstance(step, int):
+            rows.append(el("tr", el("td"), el("td.step.muted", counted(step, "more step"), colspan=3)))
+            continue
+        stage = elided(", ".join(step.passes), 30) or ("" if rows else "entry")
+        remarks = ["read"] * step.reading + ["after a new draw"] * step.waits
+        kinds = ".passes" * bool(stage) + ".armed" * bool(step.armed)
+        rows.append(
+            el(
+                f"tr{kinds}",
+                el("td", stage),
+                el("td.step", name(step.node, 76), (el("span.tag", remark) for remark in remarks)),
+                _numbers(*((percent(step.armed), percent(step.caught)) if step.armed else ("", ""))),
+            )
+        )
+    return _table("trail", ["Stage", "Step", "#Armed", "#Caught here"], rows)
+
+
+def curve_table(curve: Curve) -> Element:
+    rows = (
+        el(
+            "tr.now" if point.current else "tr",
+            el("td.mark", "now" * point.current),
+            _numbers(detected(point.figures), percent(point.figures.inspected), amount(point.figures.upkeep)),
+            _numbers(amount(point.figures.loss) + "*" * point.figures.rough),
+            el("td", (el("code.setting", line) for line in point.config.splitlines())),
+        )
+        for point in curve.points
+    )
+    return _table("curve", ["", "#Detection", "#Inspected", "#Upkeep", "#Loss", "In the config's [game]"], rows)
+
+
+def policy_table(case: Case) -> Child:
+    armed = case.armed
+    if not armed:
+        return el("p.empty", "Nothing is armed.")
+    rows = (_policy_row(case, node, odds) for node, odds in islice(armed.items(), MOST_ROWS))
+    return (
+        el(
+            "p.search",
+            el("input", id="search", type="search", placeholder="Search by node, stage or origin", aria_label="Search"),
+            el("span.muted", counted(min(len(armed), MOST_ROWS), "node"), id="found", aria_live="polite"),
+        ),
+        _table("policy", ["#Armed", "", "Node", "Target of", "For flows from", "#Traffic"], rows),
+        _more(len(armed) - MOST_ROWS, "node", "armed no more often"),
+    )
+
+
+def _policy_row(case: Case, node: str, armed: Arming) -> Element:
+    number = case.flows.index.get(node)
+    stages = [] if number is None else case.flows.targets[:, number].nonzero()[0].tolist()
+    origins = list(armed.origins)
+    others = whole(", ".join(origins[MOST_ORIGINS:MOST_SEARCHED_ORIGINS]))
+    return el(
+        "tr",
+        _numbers(percent(armed.chance)),
+        el("td", el("meter", value=f"{armed.chance:.3f}")),
+        el("td", name(node, 56)),
+        el("td", elided(", ".join(case.stage_names[stage] for stage in stages), 30)),
+        el(
+            "td.origins",
+            (name(origin, 24 if origins[1:] else 40) for origin in origins[:MOST_ORIGINS]),
+            el("span.muted", f"and {len(origins) - MOST_ORIGINS:,} more", title=others) if others else None,
+        ),
+        _numbers(percent(case.share(node))),
+    )
+
+
+def unguardable_list(case: Case) -> Child:
+    routes = (el("li", _route(list(map(case.real, one.path)))) for one in case.unguardable[:MOST_ROUTES])
+    return el("ul.routes", routes), _more(len(case.unguardable) - MOST_ROUTES, "route", "of the same kind")
+
+
+def alert_list(live: Live) -> Child:
+    if not live.alerts:
+        return el("p.empty", "No alerts.")
+    older = _more(live.raised - len(live.alerts), "alert", "all older than these")
+    return el("ul.alerts", map(_alert, live.alerts)), older
+
+
+def _alert(alert: dict[str, Any]) -> Element:
+    facts, process, user = alert["tagtrap"], alert.get("process", {}), alert.get("user", {})
+    who = [f"pid {process['pid']}"] if "pid" in process else []
+    who += [f"user {elided(user.get('name', user['id']), 32)}"] if user else []
+    command = process.get("command_line") or process.get("executable")
+    return el(
+        "li",
+        el(
+            "p",
+            el("strong", elided(facts["stage"], 40)),
+            el("span.tag", "broke a rule" if facts["reason"] == "rule" else "crossed a new edge"),
+            el("span.tag.bad", _DONE[facts["action"]]) if facts["action"] in _DONE else None,
+            el("span.when", f"Alert {facts['id']}, {alert['@timestamp'][:19].replace('T', ' ')} UTC"),
+        ),
+        el("p.muted", ", ".join(who), ": " if who and command else "", name(command, 110) if command else None),
+        _route(facts["path"] or [facts["origin"], facts["node"]], {tuple(edge) for edge in facts["new_edges"]}),
+    )
+
+
+def _route(path: Sequence[str], new: Collection[tuple[str, ...]] = ()) -> Element:
+    half, steps = MOST_STEPS // 2, []
+    for position, node in enumerate(path):
+        if position < half or position >= len(path) - half:
+            fresh = position > 0 and (path[position - 1], node) in new
+            steps.append(el("li", el("span.tag.bad", "new edge") if fresh else None, name(node, 38)))
+        elif position == half:
+            steps.append(el("li.muted", counted(len(path) - MOST_STEPS, "more step")))
+    return el("ol.route", steps)
+
+
+def _more(count: int, noun: str, remark: str) -> Element | None:
+    return el("p.footnote", f"Left out: {counted(count, noun)}, {remark}.") if count > 0 else None
