@@ -1,0 +1,154 @@
+"""Fits a config to a host. It goes by the names of listening ports and of files, and opens none of those files."""
+
+import glob
+import grp
+import ipaddress
+import socket
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import psutil
+
+from ...policy.globs import Globs
+from ...policy.nodes import inbound_id
+from .. import defaults
+from ..config import Config
+from ..durations import Duration
+
+OPERATORS = "tagtrap"  # the group that the package makes
+
+_HOMES = ("/root", "/home/*")
+
+
+def _at_home(*paths: str) -> tuple[str, ...]:
+    return tuple(f"{home}/{path}" for path in paths for home in _HOMES)
+
+
+# By stage: paths that become targets if the host has them, or for a path that ends in /*, has that folder.
+_EVERYWHERE = {
+    "credentials": (
+        "/etc/letsencrypt/archive/*",
+        "/etc/mysql/debian.cnf",
+        "/etc/krb5.keytab",
+        "/etc/wireguard/*",
+        "/etc/openvpn/server/*",
+        "/etc/NetworkManager/system-connections/*",
+        "/etc/kubernetes/admin.conf",
+        "/etc/kubernetes/pki/*",
+        "/etc/rancher/k3s/k3s.yaml",
+        "/var/www/wp-config.php",
+        "/var/www/*/wp-config.php",
+        *_at_home(".my.cnf", ".git-credentials", ".docker/config.json", ".vault-token", ".config/gcloud/*"),
+    ),
+    "control": ("/etc/init.d/*", "/etc/rc.local", "/etc/kubernetes/manifests/*"),
+}
+_DESKTOP = {
+    "credentials": _at_home(
+        ".gnupg/private-keys-v1.d/*",
+        ".password-store/*",
+        ".local/share/keyrings/*",
+        ".local/share/kwalletd/*",
+        ".mozilla/firefox/*/key4.db",
+        ".thunderbird/*/key4.db",
+        ".config/chromium/*/Login Data",
+        ".config/google-chrome/*/Login Data",
+    ),
+    "control": _at_home(".config/autostart/*", ".config/systemd/user/*"),
+}
+# Programs that open what strangers send.
+_DESKTOP_ENTRIES = {
+    "/usr/lib/firefox*/firefox*": "a browser",
+    "/usr/lib/chromium/chromium": "a browser",
+    "/opt/google/chrome/chrome": "a browser",
+    "/usr/lib/thunderbird/thunderbird": "a mail reader",
+    "/usr/bin/evolution": "a mail reader",
+}
+_DOWNLOADS = {"file:/home/*/Downloads/*": "what was downloaded", "file:/media/*": "removable drives"}
+# Hubs that every window talks to.
+_DESKTOP_BARRIERS = (
+    "/usr/lib/xorg/Xorg",
+    "/usr/bin/Xwayland",
+    "/usr/bin/gnome-shell",
+    "/usr/bin/kwin_wayland",
+    "/usr/bin/sway",
+    "/usr/bin/pipewire",
+    "/usr/bin/pulseaudio",
+    "/usr/libexec/xdg-desktop-portal*",
+)
+
+
+class Listener(NamedTuple):
+    node: str
+    program: str  # empty if it is another user's
+    local: bool  # it listens on loopback only
+
+
+class Fitted(NamedTuple):
+    config: Config
+    remarks: dict[str, str]  # why a glob is there
+
+
+def likely_profile() -> str:
+    return "workstation" if any(glob.glob(f"/usr/share/{kind}sessions/*") for kind in ("x", "wayland-")) else "server"
+
+
+def listeners() -> list[Listener]:
+    found: dict[tuple[int, str], Listener] = {}
+    for one in psutil.net_connections("inet"):
+        protocol = "tcp" if one.type == socket.SOCK_STREAM else "udp"
+        if one.laddr and (one.status == psutil.CONN_LISTEN or (protocol == "udp" and not one.raddr)):
+            program = ""
+            with suppress(psutil.Error):
+                program = psutil.Process(one.pid).name() if one.pid else ""
+            key, local = (one.laddr.port, protocol), ipaddress.ip_address(one.laddr.ip).is_loopback
+            if key not in found or not local:
+                found[key] = Listener(inbound_id(protocol, one.laddr.port), program, local)
+    return [found[key] for key in sorted(found)]
+
+
+def unfitted(group: str | None) -> Fitted:
+    config = Config()
+    config.agent.group = group
+    return Fitted(config, {})
+
+
+def operators_group() -> str | None:
+    try:
+        return grp.getgrnam(OPERATORS).gr_name
+    except KeyError:
+        return None
+
+
+def fit(profile: str, listening: Iterable[Listener], *, group: str | None, root: str = "") -> Fitted:
+    """Adds to the defaults and drops none of them: a target that is missing today may be there tomorrow."""
+    config, remarks = unfitted(group)
+    desktop = profile == "workstation"
+    entries, trusted = {}, {}
+    for node, program, local in listening:
+        if program == "sshd" or (not program and node in defaults.TRUSTED_ENTRIES):
+            trusted[node] = "SSH, or all that an administrator does would carry an origin"
+        else:
+            entries[node] = f"{program or 'a program'} listens here" + ", on loopback only" * local
+    entries |= dict.fromkeys(defaults.ENTRIES, "whatever listens later")
+    if desktop:
+        entries |= _DOWNLOADS
+        entries |= {f"process:{path}": _DESKTOP_ENTRIES[path] for path in _present(_DESKTOP_ENTRIES, root)}
+        config.game.extra_barriers = tuple(f"process:{path}" for path in _present(_DESKTOP_BARRIERS, root))
+        config.agent.learn_for = Duration("7d")  # a person's week varies more than a server's day
+    config.game.entries = tuple(entries)
+    if trusted:
+        config.game.trusted_entries = tuple(trusted)
+    for stage in config.stage:
+        paths = _EVERYWHERE.get(stage.name, ()) + _DESKTOP.get(stage.name, ()) * desktop
+        covered = Globs(stage.targets)
+        found = {f"file:{path}": "found here" for path in _present(paths, root) if f"file:{path}" not in covered}
+        if desktop and stage is config.stage[0]:
+            found |= {node.replace("file:", "process:"): f"a program from {why}" for node, why in _DOWNLOADS.items()}
+        stage.targets += tuple(found)
+        remarks |= found
+    return Fitted(config, remarks | entries | trusted)
+
+
+def _present(paths: Iterable[str], root: str) -> Iterator[str]:
+    return (path for path in paths if any(glob.iglob(glob.escape(root) + path.removesuffix("/*"))))

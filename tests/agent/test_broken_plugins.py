@@ -1,0 +1,67 @@
+"""A backend that raises or hangs inside the agent does not take it down."""
+
+import pytest
+
+from support.agent import AgentProcess
+from support.backends import health
+from support.command import tagtrap
+from support.outside_plugins import backend_that, plant
+
+FAULTS = {"raises": "raise RuntimeError('boom')", "exits": "sys.exit('boom')"}
+FOR_EVER = "time.sleep(1000)"
+
+
+def start(folder, sources):
+    agent = AgentProcess(folder, agent={"backends": [*sources, "tracker"]})
+    try:
+        return agent.start(env=plant(folder, "backend", **sources))
+    except BaseException:
+        agent.process.kill()
+        agent.process.wait()
+        raise
+
+
+def carries_on(agent):
+    assert "tracker" in agent.ask("draw")["acknowledged"] and health(agent, "tracker")["healthy"]
+
+
+@pytest.mark.parametrize("where", ["import", "__init__", "apply", "warnings", "counters"])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_what_a_backend_raises_shows_in_status(folder, fault, where, request):
+    if (fault, where) == ("exits", "import"):
+        request.applymarker(pytest.mark.xfail(reason="load_plugin lets SystemExit through", strict=True))
+    agent = start(folder, {"bad": backend_that(FAULTS[fault], where)})
+    try:
+        carries_on(agent)
+        assert [
+            problem for problem in agent.ask("status")["problems"] if "backend bad" in problem and "boom" in problem
+        ]
+    finally:
+        agent.__exit__()
+    assert agent.process.returncode == 0
+
+
+def test_a_backend_that_raises_as_it_closes_leaves_a_clean_stop(folder):
+    agent = start(folder, {name: backend_that(statement, "close") for name, statement in FAULTS.items()})
+    agent.__exit__()
+    assert agent.process.returncode == 0 and agent.log.read_text().count("did not close cleanly") == 2
+
+
+def test_a_backend_that_hangs_is_reported_and_holds_up_nobody(folder):
+    stalls = f"os.path.exists({str(folder / 'hang')!r}) and {FOR_EVER}"
+    agent = start(folder, {"bad": backend_that(stalls, "apply")})
+    try:
+        (folder / "hang").touch()
+        drawn = agent.ask("draw")
+        assert (drawn["acknowledged"], drawn["silent"]) == (["tracker"], ["bad"])
+        assert "silent" in health(agent, "bad")["error"]
+        carries_on(agent)
+    finally:
+        agent.__exit__()
+    assert agent.process.returncode == 0
+
+
+def test_apart_from_the_agent_it_fails_with_one_message(folder):
+    environment = plant(folder, "backend", bad=backend_that(FAULTS["raises"], "import"))
+    done = tagtrap("enforce", "bad", "--config", AgentProcess(folder).config, env=environment, code=1)
+    assert done.stderr == "tagtrap: the backend 'bad' does not load: RuntimeError('boom')\n"
