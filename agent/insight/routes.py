@@ -138,8 +138,9 @@ def path_through(case: Case, nodes: Collection[str], origins: Collection[str]) -
     trees: list[tuple[Tree, Tree]] = []  # by stage: walks that have not met `nodes` yet, and walks that have
     stage = end = -1
     for targets in game.targets:
-        first = graph.shortest(lengths, ahead)
-        second = graph.shortest(lengths, np.minimum(beyond, np.where(via, first.distance, np.inf)))
+        within = graph.stopping_at(targets)  # no walk can cross a target without passing its stage
+        first = within.shortest(lengths, ahead)
+        second = within.shortest(lengths, np.minimum(beyond, np.where(via, first.distance, np.inf)))
         trees.append((first, second))
         ahead, beyond = np.where(targets, first.distance, np.inf), np.where(targets, second.distance, np.inf)
         if np.isfinite(beyond).any():

@@ -51,13 +51,13 @@ def whole(text: str) -> str:
 def name(node: str, room: int) -> Element:
     """A node's id, with the whole of it on hover if it is too long."""
     short = elided(node, room)
-    if short != printable(node) and (parts := _PATH.fullmatch(node)):
+    if short != printable(node) and (parts := _PATH.fullmatch(printable(whole(node)))):
         start, path = parts.groups()
         if start.startswith("process:") and " " in path:
             interpreter, _, path = path.partition(" ")
             start += interpreter.rpartition("/")[2] + " "
-        if len(start) < room - 10:
-            short = start + last_folders(path, room - len(start))
+        if columns(start) < room - 10:
+            short = start + last_folders(path, room - columns(start))
     return el("code", short, title=None if short == printable(node) else whole(node))
 
 
