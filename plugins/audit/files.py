@@ -86,9 +86,10 @@ class Files:
         path, node = self._names.locate(process, call, name, start)
         kind = int(mode or b"0", 8) & 0o170000
         if path.startswith((b"/dev/", b"/proc/")) and (own := own_descriptor(path)) is not None:
-            if own not in table.ends:
+            if (end := table.ends.get(own)) is None:
                 raise Unusable(UNKNOWN_DESCRIPTOR)
-            end = table.ends[own]
+            if end.key is not None and end.node:  # a file is opened afresh, and perhaps for other access
+                end = self.end(path, end.node, inode, kind, flags)
         elif flags & O_TMPFILE:
             end = self.end(path, absolute(path, b"(unnamed)")[1], inode, stat.S_IFREG, flags, created=True)
         else:
@@ -96,7 +97,7 @@ class Files:
                 path, node = self._names.follow(path, node, inode)
             end = self.end(path, node, inode, kind, flags, created=role == CREATE)
         table.put(number, end, flags & O_CLOEXEC)
-        if (role == CREATE or flags & O_TRUNC) and kind == stat.S_IFREG:
+        if (role == CREATE or flags & O_TRUNC) and kind == stat.S_IFREG and end.key is not None:
             self._emit(Write(time, process.key, end.key, end.node))
         self._transfers.opened(process, end, time)
 

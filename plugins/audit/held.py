@@ -47,7 +47,7 @@ class Held:
         end = process.table.ends.get(signed(call.a0))
         if end is None or isinstance(end, Socket):
             end = self._sockets.end_for(process, call, time, sends=sends)
-        return _followed(end)
+        return _followed(end, sends=sends)
 
     def _read(self, process: Process, call: Call, time: float) -> str | None:
         size = int(call.result)
@@ -101,13 +101,13 @@ class Held:
         return self._copy(process, call, time, call.a0, call.a1)
 
     def _vmsplice(self, process: Process, call: Call, time: float) -> str | None:
-        writes = _followed(process.table.ends.get(signed(call.a0))).writable
-        return (self._write if writes else self._read)(process, call, time)
+        end = process.table.ends.get(signed(call.a0))
+        return (self._write if end and end.writable else self._read)(process, call, time)
 
     def _map(self, process: Process, call: Call, time: float) -> str | None:
         if not (mapping := fields.mapping(call.records)):
             return NO_FLOW
-        end = _followed(process.table.ends.get(mapping[0]))
+        end = _followed(process.table.ends.get(mapping[0]), sends=False)
         if mapping[1] & MAP_SHARED and end.key is not None and end.node:
             node = self._transfers.moved.get(end.key, end.node)
             self._outbox.events.append(Map(time, process.key, end.key, node, bool(int(call.a2, 16) & PROT_WRITE)))
@@ -118,7 +118,7 @@ class Held:
     # Descriptors
 
     def _close(self, process: Process, call: Call, time: float) -> str | None:
-        end = process.table.pop(int(call.a0, 16) & 0xFFFF_FFFF)
+        end = process.table.pop(int(call.a0, 16))
         if end is None:
             return UNKNOWN_DESCRIPTOR
         if process.sinks or end.incoming:
@@ -176,9 +176,9 @@ class Held:
         return None
 
 
-def _followed(end: End | None) -> End:
+def _followed(end: End | None, *, sends: bool) -> End:
     if end is None:
         raise Unusable(UNKNOWN_DESCRIPTOR)
-    if not (end.node or end.incoming or end.outgoing):
+    if not (end.node or (end.outgoing if sends else end.incoming)):
         raise Unusable(OTHER_FAMILY if isinstance(end, Socket) and not end.protocol else UNKNOWN_DESCRIPTOR)
     return end

@@ -16,6 +16,8 @@ CREATED_LIMIT = 65_536
 SMALL_LIMIT = 8192  # for each of the other tables
 
 _OWN_DESCRIPTOR = re.compile(rb"/dev/std(in|out|err)|/(?:dev|proc/self|proc/thread-self)/fd/(\d{1,9})")
+_AT_FDCWD = b"%x" % (AT_FDCWD & 0xFFFF_FFFF)
+_HOP_LIMIT = 8
 _STANDARD = {b"in": 0, b"out": 1, b"err": 2}
 
 
@@ -72,9 +74,9 @@ class Names:
             return self.absolute(b"", name)
         if not name:
             raise Unusable("PATH record without a name")
-        if start is None or (descriptor := signed(start)) == AT_FDCWD:
+        if start is None or start.endswith(_AT_FDCWD):
             folder = process.cwd = fields.cwd(call.records) or process.cwd
-        elif (end := process.table.ends.get(descriptor)) and end.folder:
+        elif (end := process.table.ends.get(signed(start))) and end.folder:
             folder = end.folder
         else:
             folder, name = self._parent(call), posixpath.basename(name)
@@ -90,8 +92,7 @@ class Names:
     def follow(self, path: bytes, node: str, inode: bytes) -> tuple[bytes, str]:
         """Records give the name that was asked for, which may be a symbolic link's."""
         real = self._surroundings.link_target(path, inode)
-        for _ in range(8):
-            if real not in self.symlinks:
-                break
-            real = self.symlinks[real]
+        hops = 0
+        while real in self.symlinks and hops < _HOP_LIMIT:
+            real, hops = self.symlinks[real], hops + 1
         return (path, node) if real is path else self.absolute(b"", real)

@@ -29,11 +29,11 @@ class AuditReader(Reader):
                 except LineTooLong:
                     raise InputError(f"a line is longer than {LINE_LIMIT:,} bytes, which no audit record is") from None
                 decoder.follow("window")
-                yield [*decoder.outbox.take(EVENT_WINDOW)]
+                yield list(decoder.outbox.take(EVENT_WINDOW))
             decoder.end_file()
         decoder.follow("none")
         tally.notices += decoder.notices()
-        yield [*decoder.outbox.take(0)]
+        yield list(decoder.outbox.take(0))
 
 
 def _records(head: bytes) -> Iterator[Record]:

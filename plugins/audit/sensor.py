@@ -55,6 +55,7 @@ class Patience:
 
 
 class AuditSensor(Sensor):
+    options_schema = Options
     blind_spots = (
         "calls that the audit rules leave out",
         "io_uring, shared memory, and descriptors passed over a socket",
