@@ -55,10 +55,12 @@ def command(
     """
     from ..configfile import load_config
     from ..gamefile import write_game
-    from ..recordings import games
     from ..recordings.counts import count_facts, count_lines
+    from ..recordings.cutting import cut_down
+    from ..recordings.from_events import game_of_events
+    from ..recordings.from_graph import game_of_graph
     from ..recordings.recording import Recording
-    from ..recordings.roles import with_flags
+    from ..recordings.roles import unmatched, with_flags
 
     if not output.parent.is_dir():  # said now, and not after an hour of reading
         raise InputError(f"{output} cannot be written: there is no directory {output.parent}")
@@ -68,18 +70,16 @@ def command(
     notices = recording.tally.notices
     config = load_config(config_path, node_ids=not recording.is_graph and bool(recording.formats))
     if recording.is_graph or not recording.formats:
-        game = games.game_of_graph(recording, config, entries, targets)
+        game = game_of_graph(recording, config, entries, targets)
     else:
         config = with_flags(config, entries, targets, node_ids=True)
-        game = games.game_of_events(recording, config, merge=not no_merge)
-        notices += games.unmatched(
-            (node.id for node in game.nodes), config, entries=bool(entries), targets=bool(targets)
-        )
+        game = game_of_events(recording, config, merge=not no_merge)
+        notices += unmatched((node.id for node in game.nodes), config, entries=bool(entries), targets=bool(targets))
     if allow_nothing:
         for node in game.nodes:
             node.allowed = ()
     prune = prune or ("none" if no_merge else "point-to-point")
-    game = games.cut_down(game, None if prune == "none" else prune, all_stages=no_merge, notices=notices)
+    game = cut_down(game, None if prune == "none" else prune, all_stages=no_merge, notices=notices)
     write_game(game, output)
 
     sizes = {

@@ -53,7 +53,7 @@ def command(
     from ..alert_view import print_alert
     from ..configfile import load_config
     from ..recordings.counts import count_lines
-    from ..recordings.games import overflow_notice
+    from ..recordings.from_events import overflow_notice
     from ..recordings.recording import Recording
     from ..recordings.replaying import Replay
     from ..recordings.roles import with_flags

@@ -1,13 +1,15 @@
 """What --entry and --target make of the config."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
 from ...policy.errors import InputError
+from ...policy.globs import Globs
 from ...policy.model import MAX_STAGES
 from ...policy.nodes import printable
+from ...policy.validation import suggestion
 from ..config import Config, StageTable
 from ..configfile import config_from
 
@@ -22,6 +24,15 @@ def with_flags(config: Config, entries: Sequence[str], targets: Sequence[str], *
     if targets:
         config = replace(config, stage=_stages(config, targets, node_ids))
     return config
+
+
+def unmatched(names: Iterable[str], config: Config, *, entries: bool, targets: bool) -> Iterator[str]:
+    """A notice for each glob, of the kinds that were given as flags, that names nothing."""
+    ids = list(map(printable, names)) if entries or targets else []
+    for flag, globs in (("--entry", config.game.entries * entries), ("--target", config.model().targets * targets)):
+        for glob in globs:
+            if ids and not any(map(Globs([glob]).__contains__, ids)):
+                yield f"{flag} {glob} matches no node{suggestion(glob, ids) if len(ids) <= 5000 else ''}"
 
 
 def _stages(config: Config, targets: Sequence[str], node_ids: bool) -> list[StageTable]:

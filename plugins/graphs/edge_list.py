@@ -1,9 +1,8 @@
 """Reads lists of edges, a row each, as spreadsheets and people save them."""
 
 import io
-import math
 import re
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
@@ -28,7 +27,7 @@ class EdgeListReader(Reader):
     def recognises(cls, head: bytes) -> bool:
         lines = re.split("\r\n|\r|\n", head.decode("utf-8", "replace"))[:SAMPLE]
         layout = find_layout(lines)
-        return b"\0" not in head and layout is not None and layout.convincing
+        return head.count(0) <= 1 + len(head) // 1000 and layout is not None and layout.convincing
 
     def read(self, files: Iterable[BinaryIO], tally: Tally) -> Iterator[list[Item]]:
         traffic: dict[str, float] = {}
@@ -38,11 +37,19 @@ class EdgeListReader(Reader):
             if (layout := find_layout(sample)) is None:
                 raise InputError("no row has both a source and a target; separate them with a comma or a tab")
             if layout.header is None:
+                _refuse_half_header(sample[layout.start], layout)
                 tally.notices.append("there is no header such as 'source,target', so edges go from the first column")
             edges = _edges(_rows(chain(sample, lines), layout.delimiter), layout, traffic, tally)
             while batch := list(islice(edges, _BATCH)):
                 yield batch
         yield [NodeDoc(id, int(total) if total < 2**53 and total % 1 == 0 else total) for id, total in traffic.items()]
+
+
+def _refuse_half_header(line: str, layout: Layout) -> None:
+    named = {cell.lower() for cell in cells(line, layout.delimiter) or []}
+    if named & {"source", "target"} and named & {"count", "weight", "traffic", "type", "label"}:
+        lacking = "target" if "source" in named else "source"
+        raise InputError(f"line {layout.start + 1} looks like a header, but it has no column '{lacking}'")
 
 
 def _lines(file: BinaryIO) -> Iterator[str]:
@@ -76,7 +83,13 @@ def _rows(lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, str, list
 def _edges(
     rows: Iterator[tuple[int, str, list[str] | None]], layout: Layout, traffic: dict[str, float], tally: Tally
 ) -> Iterator[Item]:
-    faults: Counter[str] = Counter()
+    mentioned = set()
+
+    def mention(fault: str, number: int, line: str) -> None:
+        if fault not in mentioned:
+            mentioned.add(fault)
+            tally.notices.append(f"line {number} is the first {fault}: {line[:100]}")
+
     for number, line, row in rows:
         if row is not None and not any(row):
             continue
@@ -84,23 +97,20 @@ def _edges(
             tally.skipped["title, header or comment"] += 1
             continue
         source, target, amount, kind = layout.pick(row or [])
-        weight = _number(amount, layout.delimiter) if amount else 1.0
-        if row is not None and source and target and weight is not None:
-            tally.used += 1
-            yield EdgeDoc(source, target)
-            if kind.lower() == "undirected":  # Gephi's column
-                yield EdgeDoc(target, source)
-            for end in {source: None, target: None} if layout.weight is not None else ():
-                traffic[end] = traffic.get(end, 0.0) + weight
+        if not (source and target):
+            fault = "row with an unclosed quotation mark" if row is None else "row with no source or target"
+            tally.skipped[fault] += 1
+            mention(fault, number, line)
             continue
-        if row is None:
-            fault = "row with an unclosed quotation mark"
-        else:
-            fault = "row whose weight is not a plain number" if source and target else "row with no source or target"
-        tally.skipped[fault] += 1
-        faults[fault] += 1
-        if faults[fault] == 1:
-            tally.notices.append(f"line {number} is the first {fault}: {line[:100]}")
+        tally.used += 1
+        yield EdgeDoc(source, target)
+        if kind.lower() == "undirected":  # Gephi's column
+            yield EdgeDoc(target, source)
+        if layout.weight is not None:
+            if (weight := _number(amount or "1", layout.delimiter)) is None:
+                mention("row whose weight is not a number from 0 up, and counts as 1", number, line)
+            for end in dict.fromkeys((source, target)):
+                traffic[end] = traffic.get(end, 0.0) + (1 if weight is None else weight)
 
 
 def _number(text: str, delimiter: str) -> float | None:
@@ -112,4 +122,4 @@ def _number(text: str, delimiter: str) -> float | None:
         amount = float(text.replace(",", "."))
     except ValueError:
         return None
-    return amount if 0 <= amount <= 1e20 and not math.isnan(amount) else None
+    return amount if 0 <= amount <= 1e20 else None

@@ -60,7 +60,9 @@ class _Document:
                     raise InputError(f"a tag or value is longer than the limit of {MAX_LINE >> 20} MiB")
                 chunk = next(chunks, b"")
         except expat.ExpatError as error:
-            raise InputError(f"line {error.lineno}: not valid XML: {expat.ErrorString(error.code)}") from None
+            at = max(0, parser.ErrorByteIndex - fed)
+            hint = "" if chunk[at : at + 4].isascii() else "; if it is saved in a code page, save it as UTF-8"
+            raise InputError(f"line {error.lineno}: not valid XML: {expat.ErrorString(error.code)}{hint}") from None
         except (LookupError, ValueError) as error:
             raise InputError(f"its encoding cannot be read ({error}); save the file as UTF-8") from None
         try:

@@ -122,7 +122,7 @@ def _convincing(edges: list[list[str]], filled: list[int], layout: Layout) -> bo
     titles = sum(number < layout.start for number in filled)
     if titles > max(1, min(len(edges) - 1, _MOST_TITLES)) or len(edges) < 0.65 * (len(filled) - titles):
         return False
-    if any("\ufffd\ufffd" in cell or (not cell.isprintable() and len(edges) < 2) for cell in ends):
+    if len(edges) < 2 and not all(map(str.isprintable, ends)):
         return False
     if any(re.match(r'[{<]|\[[\[{"\d]|".*":', cell) for cell in ends[:1]):  # JSON or XML
         return False

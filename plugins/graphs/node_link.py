@@ -10,8 +10,10 @@ from ...policy.node_link import MAX_BYTES, parse_node_link
 from ...policy.reader import Item, Reader, Tally
 from .drawing import BOTH_WAYS
 
+# A comment or a Markdown fence is let through, so that the parser can name it as the fault.
 _START = re.compile(
-    rb'\s*\{.*?"(?:(?:nodes|links|edges)\s*"\s*:\s*\[|multigraph"\s*:|payoffs"\s*:)', re.DOTALL | re.IGNORECASE
+    rb'\s*+(?:(?://|```)[^\n]*+\s*+)*+\{.*?"(?:(?:nodes|links|edges)\s*"\s*:\s*\[|multigraph"\s*:|payoffs"\s*:)',
+    re.DOTALL | re.IGNORECASE,
 )
 _UNDIRECTED = re.compile(rb'("directed"\s*:\s*)false', re.IGNORECASE)
 
