@@ -21,6 +21,7 @@ from ..policy.errors import Unavailable
 
 __all__ = ["BpfMap", "BpfObject", "kernel_has"]
 
+_SONAME = "libbpf.so.1"
 _LOG_BYTES = 1 << 16  # the end of the verifier's log, which names what it refused
 
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
@@ -74,7 +75,7 @@ class _RunOptions(ctypes.Structure):
 @functools.cache
 def _library() -> ctypes.CDLL:
     try:
-        library = ctypes.CDLL("libbpf.so.1", use_errno=True)
+        library = ctypes.CDLL(_SONAME, use_errno=True)
     except OSError:
         raise Unavailable(
             "libbpf 1.0 or later is missing: install the package libbpf1 (Debian, Ubuntu) or libbpf (Fedora, RHEL)"
