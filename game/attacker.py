@@ -101,7 +101,7 @@ class Attacker:
         deadline: Deadline = NEVER,
         effort: int = MAX_LABELS,
     ) -> None:
-        self._arena, self._weights, self._deadline, self._effort = arena, list(weights), deadline, effort
+        self.arena, self._weights, self._deadline, self._effort = arena, list(weights), deadline, effort
         self._survivals: dict[int, float] = {}  # at most one for each label
         pairs: dict[int, int] = defaultdict(int)
         for bit, guard in enumerate(guards):
@@ -140,7 +140,7 @@ class Attacker:
         return self._survivals[mask] if mask else 1.0
 
     def _ground(self, slot: int) -> _Ground:
-        return _Ground(self.skeleton, int(self._arena.entries[slot]), self._masks[slot], len(self._weights))
+        return _Ground(self.skeleton, int(self.arena.entries[slot]), self._masks[slot], len(self._weights))
 
     def _spend(self, labels: int) -> None:
         self._deadline.check()
@@ -180,8 +180,8 @@ class Attacker:
 
     def _patient_plan(self, slot: int) -> Plan | None:
         """Best first. A label's `before` is its chance of having survived the earlier draws."""
-        skeleton, last = self.skeleton, self._arena.stages - 1
-        goals = [*skeleton.targets[:-1], skeleton.keys_of(np.flatnonzero(self._arena.ends(slot)))]
+        skeleton, last = self.skeleton, self.arena.stages - 1
+        goals = [*skeleton.targets[:-1], skeleton.keys_of(np.flatnonzero(self.arena.ends(slot)))]
         if not all(goals):
             return None
         ground, spent = self._ground(slot), count()
@@ -218,7 +218,7 @@ class Attacker:
 
     def trace(self, plan: Plan, lengths: Floats | None = None) -> list[list[int]]:
         """The nodes that a short walk along `plan` arrives at, draw by draw. `lengths` must be positive."""
-        arena = self._arena
+        arena = self.arena
         lengths = np.ones(arena.size) if lengths is None else lengths
         start, stage = arena.at([arena.entries[plan.slot]]), 0
         trees: list[Tree] = []
@@ -245,4 +245,4 @@ class Attacker:
 
     def walk(self, plan: Plan, lengths: Floats | None = None) -> Walk:
         nodes = [node for draw in self.trace(plan, lengths) for node in draw]
-        return self._arena.walk(plan.slot, nodes, trim=not plan.patient)
+        return self.arena.walk(plan.slot, nodes, trim=not plan.patient)

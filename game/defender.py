@@ -14,7 +14,7 @@ from .arena import Arena, Guard, Stakes, Walk
 from .deadline import Deadline, OutOfTime
 from .program import Program, Unsolved
 
-__all__ = ["Mixture", "Prizes", "best_guard", "least_loss", "prizes_of"]
+__all__ = ["BRANCHES", "Mixture", "Prizes", "best_guard", "least_loss", "prizes_of"]
 
 Mixture = list[tuple[float, Walk]]  # what is left of the probability is the intruder staying away
 Prizes = Mapping[frozenset[int], float]
@@ -38,7 +38,7 @@ def least_loss(arena: Arena, attacks: Mixture, stakes: Stakes, deadline: Deadlin
     return guard, sum(weight * stakes.totals[walk.passed] for weight, walk in attacks) - profit
 
 
-def best_guard(arena: Arena, prizes: Prizes, deadline: Deadline) -> tuple[Guard, float]:
+def best_guard(arena: Arena, prizes: Prizes, deadline: Deadline, branches: int = BRANCHES) -> tuple[Guard, float]:
     """The guard whose prizes exceed its upkeep by most, and a limit on that profit, which a deadline only loosens."""
     pairs, limit = _worthwhile(arena, prizes)
     total = sum(prizes.values())
@@ -49,7 +49,7 @@ def best_guard(arena: Arena, prizes: Prizes, deadline: Deadline) -> tuple[Guard,
         if prize > 0 and (members := members & pairs):
             merged[members] += prize
     with suppress(OutOfTime, Unsolved):
-        guard, proven = _cover(arena, sorted(pairs), merged, total, deadline)
+        guard, proven = _cover(arena, sorted(pairs), merged, deadline, branches)
         return guard, min(limit, proven)
     return frozenset(), limit
 
@@ -68,8 +68,8 @@ def _worthwhile(arena: Arena, prizes: Prizes) -> tuple[frozenset[int], float]:
     return frozenset(pairs.tolist()), min(float(profit.sum()), sum(prizes.values()))
 
 
-def _cover(arena: Arena, pairs: list[int], prizes: Prizes, total: float, deadline: Deadline) -> tuple[Guard, float]:
-    unit = total / 1e3
+def _cover(arena: Arena, pairs: list[int], prizes: Prizes, deadline: Deadline, branches: int) -> tuple[Guard, float]:
+    unit = sum(prizes.values()) / 1e3
     nodes, slots = arena.split(pairs)
     distinct, which = np.unique(nodes, return_inverse=True)
     column = {pair: i for i, pair in enumerate(pairs)}
@@ -82,8 +82,8 @@ def _cover(arena: Arena, pairs: list[int], prizes: Prizes, total: float, deadlin
     program.add_rows(rows, ([-1] + [1] * len(members) for members in prizes), 0)
     relaxed = program.solve(deadline)
     chosen, limit = relaxed.columns[:armed], relaxed.value
-    if np.abs(chosen - chosen.round()).max() > 1e-7:
+    if branches and np.abs(chosen - chosen.round()).max() > 1e-7:
         with suppress(OutOfTime):
-            chosen, proven = program.solve_binary(armed, deadline, BRANCHES)
+            chosen, proven = program.solve_binary(armed, deadline, branches)
             limit = max(limit, proven)
     return frozenset(pair for pair, on in zip(pairs, chosen, strict=False) if on > 0.5), max(0.0, -limit * unit)

@@ -85,6 +85,11 @@ class Digraph:
         ends = np.concatenate(([0], np.cumsum(self.degrees[nodes])))
         return Digraph(np.searchsorted(kept, ends).astype(np.int32), heads[kept])
 
+    def into(self, nodes: Numbers) -> "Digraph":
+        """As much of `reverse` as leaves `nodes`, for less work."""
+        edges = np.flatnonzero(flags(self.size, nodes)[self.indices])
+        return Digraph.from_edges(self.size, self.indices[edges], np.searchsorted(self.indptr, edges, "right") - 1)
+
     def stopping_at(self, nodes: Flags) -> "Digraph":
         """The graph without the edges that leave `nodes`."""
         if not nodes.any():
@@ -94,8 +99,18 @@ class Digraph:
 
     def reach(self, roots: Numbers) -> Flags:
         """The nodes that some root leads to, the roots included."""
-        matrix = self._rooted(roots, np.broadcast_to(1.0, len(self.indices) + len(roots)))
-        return flags(self.size + 1, csgraph.breadth_first_order(matrix, self.size, return_predecessors=False))[:-1]
+        order = csgraph.breadth_first_order(self._rooted(roots), self.size, return_predecessors=False)
+        return flags(self.size, order[1:])
+
+    def breadth_first(self, lengths: Floats, start: Floats) -> Tree:
+        """A quicker, rougher `shortest`: only what is finite counts, and a distance is a turn in the search."""
+        walls = np.isinf(lengths)
+        matrix = self.stopping_at(walls)._rooted(np.flatnonzero(start < np.inf))
+        order, parent = csgraph.breadth_first_order(matrix, self.size)
+        distance = np.full(self.size, np.inf)
+        distance[order[1:]] = np.arange(1, len(order))
+        distance[walls] = np.inf
+        return Tree(distance, parent[:-1])
 
     def components(self) -> tuple[int, NDArray[np.int32]]:
         """How many strongly connected components there are, and each node's."""
@@ -105,13 +120,20 @@ class Digraph:
 
     def shortest(self, lengths: Floats, start: Floats) -> Tree:
         """Dijkstra from each node with a finite `start`, paying a node's length on arriving there."""
-        roots = np.flatnonzero(start < np.inf)
-        matrix = self._rooted(roots, np.concatenate((lengths.take(self.indices), start[roots])))
+        matrix = self._weighed
+        np.concatenate((lengths.take(self.indices), start), out=matrix.data)
         distance, parent = csgraph.dijkstra(matrix, indices=self.size, return_predecessors=True)
         return Tree(distance[:-1], parent[:-1])
 
-    def _rooted(self, roots: Numbers, weights: Floats) -> "csr_array[np.float64, tuple[int, int]]":
+    @cached_property
+    def _weighed(self) -> "csr_array[np.float64, tuple[int, int]]":
+        """Refilled for each search, since on a small graph building it takes longer than searching it."""
+        matrix = self._rooted(np.arange(self.size))
+        matrix.data = np.empty(len(matrix.indices))
+        return matrix
+
+    def _rooted(self, roots: Numbers) -> "csr_array[np.float64, tuple[int, int]]":
         """With one more node, which leads to the roots."""
         indices = np.concatenate((self.indices, roots), dtype=np.int32)
         indptr = np.concatenate((self.indptr, [len(indices)]), dtype=np.int32)
-        return csr_array((weights, indices, indptr), shape=(self.size + 1, self.size + 1))
+        return csr_array((np.broadcast_to(1.0, len(indices)), indices, indptr), shape=(self.size + 1, self.size + 1))

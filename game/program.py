@@ -70,6 +70,9 @@ class Program:
     def set_cost(self, column: int, cost: float) -> None:
         self._highs.changeColCost(column, cost)
 
+    def fix_at_zero(self, column: int) -> None:
+        self._highs.changeColBounds(column, 0, 0)
+
     def set_lower(self, rows: Iterable[int], limits: Iterable[float]) -> None:
         for row, limit in zip(rows, limits, strict=True):
             self._highs.changeRowBounds(row, limit, np.inf)
@@ -96,7 +99,12 @@ class Program:
             "mip_abs_gap": 1e-9,
             "mip_max_nodes": branches,
             "mip_feasibility_tolerance": 1e-8,
+            # On programs this small, these cost more than the branching that they save.
             "mip_heuristic_run_feasibility_jump": False,
+            "mip_heuristic_run_rins": False,
+            "mip_heuristic_run_rens": False,
+            "mip_heuristic_run_root_reduced_cost": False,
+            "mip_allow_restart": False,
         }.items():
             self._highs.setOptionValue(name, value)
         status, kind = self._run(deadline), highspy.HighsModelStatus

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph, csr_array
 
 from ..arena import Arena, Guard, Walk
 from ..deadline import Deadline
-from ..defender import best_guard
+from ..defender import BRANCHES, best_guard
 from ..digraph import Digraph, flags
 from ..model import Flags, Floats, Ints
 from .paths import varied_paths
@@ -80,7 +80,7 @@ def tighten(
     cost = arena.upkeep(cut)
     prizes = {frozenset(walk.arrivals): 2 * cost for walk in walks}
     for _ in range(TIGHTENING_ROUNDS if cost else 0):
-        cover, profit = best_guard(arena, prizes, deadline)
+        cover, profit = best_guard(arena, prizes, deadline, BRANCHES if tolerance < 1e-4 else 0)
         if sum(prizes.values()) - profit >= cost * (1 - tolerance) or arena.upkeep(cover) >= cost:
             break
         nodes, slots = arena.split(cover)

@@ -9,11 +9,12 @@ from ..defender import best_guard
 from .aim import SLACK, Aim, Mix
 from .cuts import border_cuts, cheap_cuts, tighten
 from .search import Progress, Search, best_effort
-from .table import MARGIN, Weighing
+from .weighing import MARGIN, Weighing, weigh
 
 __all__ = ["constrain", "hold"]
 
 ANCHORS = 3
+ROUGH_GAP = 0.05
 
 
 def hold(cut: Guard, upkeep: float, floor: float) -> Mix:
@@ -26,11 +27,11 @@ def hold(cut: Guard, upkeep: float, floor: float) -> Mix:
 
 def constrain(search: Search, aim: Aim, deadline: Deadline) -> Mix | None:
     """The best policy found for `aim`. If the budget cannot buy the floor, the cheapest one that meets the floor."""
-    free = search.mix
-    if free and aim.affords(free.upkeep) and (aim.budget == math.inf or free.harm <= SLACK * aim.stakes.span):
-        with best_effort():
-            if not aim.floor or aim.detects(search.table.face(free.guards, free.weights, deadline).detection()):
-                return free
+    # Where the limits bind, the search without them only gives the bound, and that shows their price well enough.
+    if _within(search, aim, search.minimise(deadline.part(0.3), ROUGH_GAP), deadline):
+        free = search.minimise(deadline.part(0.7))
+        if _within(search, aim, free, deadline):
+            return free
     if not aim.floor:
         return _Descent(search, aim, None).run(deadline)
     cuts = _complete_cuts(search, deadline.part(0.5))
@@ -47,6 +48,14 @@ def constrain(search: Search, aim: Aim, deadline: Deadline) -> Mix | None:
             _add_unions(search, cut, deadline.part(0.5))
             best = min(best, _Descent(search, aim, anchor).run(deadline) or best, key=aim.score)
     return best
+
+
+def _within(search: Search, aim: Aim, mix: Mix | None, deadline: Deadline) -> bool:
+    """Whether the policy of least loss serves `aim` too."""
+    if mix and aim.affords(mix.upkeep) and (aim.budget == math.inf or mix.harm <= SLACK * aim.stakes.span):
+        with best_effort():
+            return not aim.floor or aim.detects(search.table.face(mix.guards, mix.weights, deadline).detection())
+    return False
 
 
 def _complete_cuts(search: Search, deadline: Deadline) -> list[Guard]:
@@ -83,7 +92,7 @@ class _Descent:
         patience = search.patience // 3
         with best_effort():
             while True:
-                weighing = search.table.weigh(aim, deadline, self._anchor)
+                weighing = weigh(search.table, aim, deadline, self._anchor)
                 best, score = weighing.mix, aim.score(weighing.mix)
                 noise = max(search.tolerance, 1e-5) * score + SLACK * aim.stakes.span
                 moved = self._anchor is not None and (not scores or scores[-1] - score > noise)

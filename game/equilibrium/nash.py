@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..program import Unsolved
 from .aim import SLACK, Mix
 from .marginals import Marginals
 from .search import Certificate, Progress, Search, best_effort
+from .table import UNUSED
 
 __all__ = ["Nash", "lemke_howson"]
 
@@ -39,9 +41,12 @@ class Nash:
             for stages in search.guardable():
                 self._marginals.add(walk for cut in search.cut(stages, deadline.part(0.7)) for walk in cut.walks)
         with best_effort():
-            progress = Progress(3 * search.patience)
-            while self._round(deadline) and not progress.stalled(self._regret()):
-                pass
+            progress = Progress(2 * search.patience)
+            for number in count():
+                # Where cuts are narrow, the table alone gets there sooner.
+                spread = number % 10 == 0 or not search.exact
+                if not self._round(deadline, spread=spread) or progress.stalled(self._regret()):
+                    break
         return (self._best.mix, self._best.certificate) if self._best else None
 
     def _regret(self) -> float:
@@ -52,7 +57,7 @@ class Nash:
         stakes = min(search.stakes.totals[-1] / 20, self._best.mix.upkeep if self._best else 0)
         return self._regret() <= search.tolerance * stakes + 100 * SLACK * search.stakes.span
 
-    def _round(self, deadline: Deadline) -> bool:
+    def _round(self, deadline: Deadline, *, spread: bool) -> bool:
         """Tells whether another round could help."""
         table, beaten = self._search.table, True
         while beaten:
@@ -60,11 +65,13 @@ class Nash:
             gains = np.vstack((away, table.worth(self._gain)))
             losses = np.vstack((away, table.worth(self._search.stakes))) + table.upkeeps
             odds, weights = lemke_howson(gains, -losses, self._search.rng, deadline)
-            mix, _, beaten = table.try_out(weights, self._gain, float((gains @ weights).max()), deadline)
+            if np.count_nonzero(weights > UNUSED) > table.most:
+                return False
+            mix, _, beaten = table.try_out(weights, self._gain, deadline, float((gains @ weights).max()))
         attacks = [(q, walk) for q, walk in zip(odds[1:].tolist(), table.walks, strict=False) if q > 0]
         known = len(table.guards)
         self._judge(mix, attacks, deadline)
-        if not self._settled():
+        if spread and not self._settled():
             self._spread(mix, deadline)
         return not self._settled() and len(table.guards) > known
 

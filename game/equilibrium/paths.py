@@ -1,12 +1,12 @@
 """Many short paths from an entry through each stage's goals in turn, where a node's length depends on the stage."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from ..arena import Arena, join_legs
 from ..deadline import Deadline
-from ..digraph import Tree
+from ..digraph import Digraph, Tree
 from ..model import Flags, Floats
 
 __all__ = ["Detours", "retracing_paths", "varied_paths"]
@@ -25,6 +25,7 @@ class Detours:
         goals: Sequence[Flags],
         limit: float,
         deadline: Deadline,
+        search: Callable[[Digraph, Floats, Floats], Tree] = Digraph.shortest,
     ) -> None:
         self._size, entry = arena.size, arena.entries[slot]
         self._forward: list[Tree] = []
@@ -33,7 +34,7 @@ class Detours:
         start = arena.at([entry], lengths[0][entry])
         for stage, goal in enumerate(goals):
             deadline.check()
-            self._forward.append(tree := arena.graph.shortest(lengths[stage], start))
+            self._forward.append(tree := search(arena.graph, lengths[stage], start))
             start = np.where(goal & (tree.distance < limit), tree.distance, np.inf)
             if np.isinf(start).all():
                 return
@@ -41,13 +42,13 @@ class Detours:
         for stage in reversed(range(len(goals))):
             deadline.check()
             start = np.where(goals[stage], onward + lengths[stage], np.inf)
-            self._backward.append(tree := arena.graph.reverse.shortest(lengths[stage], start))
+            self._backward.append(tree := search(arena.graph.reverse, lengths[stage], start))
             onward = tree.distance - np.where(tree.distance < np.inf, lengths[stage], 0)
             through[stage] = self._forward[stage].distance + onward
         self.places = np.flatnonzero(through < limit)
         self.lengths = through.ravel()[self.places]
 
-    def paths(self, order: Sequence[int]) -> Iterator[list[int]]:
+    def paths(self, order: Iterable[int]) -> Iterator[list[int]]:
         """Through each of these places that no earlier path has crossed."""
         covered: set[int] = set()
         for place in order:
@@ -72,7 +73,7 @@ def varied_paths(
     """Paths shorter than `limit`, roughly from the shortest up. There is one if any exists."""
     detours = Detours(arena, slot, lengths, goals, limit, deadline)
     room = min(limit, 2 * detours.lengths.max(initial=0)) - detours.lengths
-    return detours.paths(detours.places[np.argsort(-room * rng.uniform(0.7, 1, len(room)))].tolist())
+    return detours.paths(map(int, detours.places[np.argsort(-room * rng.uniform(0.7, 1, len(room)))]))
 
 
 def retracing_paths(

@@ -4,7 +4,7 @@ Any walk in a part is a real walk, so a bound found there holds for the whole. A
 whole graph, and the part grows along the attacks that beat it.
 """
 
-from itertools import islice
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from ..digraph import Digraph, flags
 from ..model import Flags, Floats, Ints
 from .paths import Detours
 
-__all__ = ["FEW_EDGES", "around", "extend", "first_region", "relevant", "ways_past"]
+__all__ = ["FEW_EDGES", "beside", "enclose", "extend", "first_region", "relevant", "ways_past"]
 
 FEW_EDGES = 30_000  # up to which a graph is solved whole
 HUBS = 100
-NEIGHBOURS = 600  # in one step, in one direction
+NEIGHBOURS = 300  # in one step, in one direction
+GROWTH = 1_500  # nodes for one attack, or half the region if that is more
 
 
 def relevant(whole: Arena) -> Flags:
@@ -37,16 +38,21 @@ def first_region(whole: Arena, useful: Flags) -> Ints:
     busy = np.where(useful, np.minimum(graph.degrees, graph.reverse.degrees) * _room(whole), 0)
     hubs = np.argpartition(-busy, min(HUBS, whole.size - 1))[:HUBS]
     ends = np.union1d(whole.entries, np.flatnonzero(whole.targets.any(axis=0) & useful))
-    return np.union1d(hubs, around(whole, ends, useful, steps=3))
-
-
-def around(whole: Arena, nodes: Ints, useful: Flags, steps: int) -> Ints:
-    """`nodes`, and on either side of each the costliest neighbours, until cutting them costs more than cutting it."""
     room = np.where(useful, _room(whole), 0)
+    return np.union1d(hubs, _around(whole, (graph, graph.reverse), ends, room, steps=3))
+
+
+def beside(whole: Arena, nodes: Ints) -> Ints:
+    """Other ways into and out of `nodes`."""
+    return _around(whole, (whole.graph, whole.graph.into(nodes)), nodes, _room(whole), steps=1) if len(nodes) else nodes
+
+
+def _around(whole: Arena, graphs: tuple[Digraph, Digraph], nodes: Ints, room: Floats, steps: int) -> Ints:
+    """`nodes`, and on either side of each the costliest neighbours, until cutting them costs more than cutting it."""
     demand = 2 * room
     demand[whole.entries] = np.inf
     found = [nodes]
-    for graph in (whole.graph, whole.graph.reverse):
+    for graph in graphs:
         frontier = nodes
         for _ in range(steps):
             frontier = _costliest(graph, frontier, room, demand)
@@ -61,10 +67,12 @@ def _room(whole: Arena) -> Floats:
 
 def _costliest(graph: Digraph, nodes: Ints, room: Floats, demand: Floats) -> Ints:
     """Each node's costliest successors, which count for no more than half its demand each."""
-    heads = graph.indices[graph.edges_from(nodes)]
-    owner = np.repeat(np.arange(len(nodes)), graph.degrees[nodes])
+    # A hub has costly neighbours among any few hundred.
+    counts = np.minimum(graph.degrees[nodes], NEIGHBOURS)
+    owner = np.repeat(np.arange(len(nodes)), counts)
+    first = (np.cumsum(counts) - counts)[owner]
+    heads = graph.indices[graph.indptr[nodes][owner] + np.arange(len(owner)) - first]
     heads = heads[np.argsort(owner - room[heads] / (2 * room.max() or 1))]
-    first = (np.cumsum(graph.degrees[nodes]) - graph.degrees[nodes])[owner]
     wanted = demand[nodes][owner]
     given = np.minimum(room[heads], wanted / 2)
     earlier = np.cumsum(given) - given
@@ -77,7 +85,6 @@ def ways_past(
     whole: Arena, region: Ints, attacker: Attacker, plan: Plan, rng: np.random.Generator, deadline: Deadline
 ) -> Ints:
     """The nodes of many walks along `plan`: the shortest, and some at random."""
-    lengths = rng.uniform(1, 1.5, whole.size) * (1 + np.median(room := _room(whole)) / room)
     masks = [0]
     for leg in plan.legs:
         masks[-1] |= leg.mask
@@ -85,11 +92,40 @@ def ways_past(
     goals = list(whole.targets[: len(masks) - 1])
     if plan.patient:
         goals[-1] = whole.ends(plan.slot)
-    walled = [attacker.walled(lengths, plan.slot, mask) for mask in masks[:-1]]
-    detours = Detours(whole, plan.slot, walled, goals, np.inf, deadline)
+    walled = [attacker.walled(np.zeros(whole.size), plan.slot, mask) for mask in masks[:-1]]
+    detours = Detours(whole, plan.slot, walled, goals, np.inf, deadline, Digraph.breadth_first)
     outside = ~flags(whole.size, region)[detours.places % whole.size]
-    places, count = detours.places[outside], max(100, len(region) // 4)
-    shortest = places[np.argsort(detours.lengths[outside])[:count]]
-    order = np.concatenate((shortest, rng.permutation(places)[:count]))
-    found = [node for path in islice(detours.paths(order.tolist()), 2 * count) for node in path]
-    return np.unique(np.array(found, dtype=np.intp))
+    places, wanted = detours.places[outside], max(GROWTH, len(region) // 2)
+    if len(places) > wanted:
+        lengths = detours.lengths[outside]
+        shortest = np.argpartition(lengths, wanted)[:wanted]
+        shortest = places[shortest[np.argsort(lengths[shortest])]]
+        places = np.stack((shortest, rng.choice(places, wanted)), axis=1).ravel()
+    found = set(region.tolist())
+    for path in detours.paths(places.tolist()):
+        found.update(path)
+        if len(found) > len(region) + wanted:
+            break
+    return np.fromiter(found, np.intp)
+
+
+def enclose(whole: Arena, part: Arena) -> Arena | None:
+    """`part` with one more node, which stands for all the rest and so opens every route that the whole has.
+
+    None if the rest holds a target.
+    """
+    if np.count_nonzero(part.targets) < np.count_nonzero(whole.targets):
+        return None
+    graph, rest = part.graph, part.size
+    leaving = np.flatnonzero(whole.graph.degrees[part.nodes] > graph.degrees)
+    arrivals = np.bincount(whole.graph.indices, minlength=whole.size)[part.nodes]
+    entering = np.flatnonzero(arrivals > np.bincount(graph.indices, minlength=rest))
+    tails = np.concatenate((graph.sources, leaving, np.full(len(entering), rest)))
+    heads = np.concatenate((graph.indices, np.full(len(leaving), rest), entering))
+    return replace(
+        part,
+        graph=Digraph.from_edges(rest + 1, tails, heads),
+        nodes=np.append(part.nodes, 0),
+        targets=np.pad(part.targets, ((0, 0), (0, 1))),
+        node_costs=np.append(part.node_costs, 0),
+    )

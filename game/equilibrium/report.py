@@ -1,13 +1,13 @@
 """A policy's figures on the whole graph, and its form as a `Policy`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..arena import Arena, Guard, Stakes
 from ..attacker import Attacker, Plan
+from ..document import Payoffs
 from ..evaluation import expected, name_unguardable
 from ..model import Game
-from ..skeleton import Skeleton
 from ..strategy import Attack, Deployment, Policy, Regret, Rule
 from .aim import SLACK, Mix
 from .search import Certificate
@@ -17,24 +17,30 @@ __all__ = ["Trial", "report"]
 
 @dataclass(frozen=True)
 class Trial:
-    """A policy from a part of the graph, faced with every attack on `arena`, which has all the whole's routes."""
+    """A policy from `part`, faced with every attack on some arena."""
 
     part: Arena
-    mix: Mix  # in the part's numbers, with its true harm
+    mix: Mix  # in the part's numbers, with its harm on that arena
     attacker: Attacker
     patient: list[Plan]
+    gain: float  # of the attacker's best response
+    depth: int  # the most stages that any walk passes
 
     @classmethod
-    def of(cls, part: Arena, mix: Mix, arena: Arena, harm: Stakes, skeleton: Skeleton | None = None) -> "Trial":
-        guards = mix.guards if arena is part else [part.in_whole(guard) for guard in mix.guards]
-        attacker = Attacker(arena, guards, mix.weights, skeleton=skeleton)
-        return cls(
-            part, Mix(mix.guards, mix.weights, mix.upkeep, attacker.best(harm)), attacker, attacker.patient_plans()
-        )
+    def of(cls, payoffs: Payoffs, part: Arena, mix: Mix, arena: Arena) -> "Trial":
+        guards = [part.in_whole(guard) for guard in mix.guards] if arena is part.whole else mix.guards
+        attacker, harm, gain = Attacker(arena, guards, mix.weights), Stakes.harm(payoffs), Stakes.gain(payoffs)
+        mix = replace(mix, harm=attacker.best(harm))
+        best = mix.harm if gain == harm else attacker.best(gain)
+        return cls(part, mix, attacker, attacker.patient_plans(), best, attacker.skeleton.depth())
 
     @property
     def detection(self) -> float | None:
         return min(1.0, max(0.0, 1 - self.patient[0].value)) if self.patient else None
+
+    def matches(self, other: "Trial") -> bool:
+        mine, theirs = ((t.mix.harm, t.gain, t.depth, len(t.patient), t.detection or 0) for t in (self, other))
+        return all(math.isclose(a, b, rel_tol=1e-12, abs_tol=1e-12) for a, b in zip(mine, theirs, strict=True))
 
 
 def report(game: Game, whole: Arena, trial: Trial, certificate: Certificate, part: Arena, notes: list[str]) -> Policy:
@@ -60,12 +66,12 @@ def report(game: Game, whole: Arena, trial: Trial, certificate: Certificate, par
         seconds=0.0,
         regret=Regret(
             defender=max(0.0, mix.upkeep + expected(guards, mix.weights, attacks, harm) - bound),
-            attacker=max(0.0, trial.attacker.best(gain) - expected(guards, mix.weights, attacks, gain)),
+            attacker=max(0.0, trial.gain - expected(guards, mix.weights, attacks, gain)),
         ),
         deployments=tuple(sorted(deployments, key=lambda choice: (not choice.rules, -choice.probability))),
         attacks=tuple(named),
         unguardable=name_unguardable(game, whole),
-        notes=(*_dead_ends(game, trial.attacker.skeleton.depth()), *notes),
+        notes=(*_dead_ends(game, trial.depth), *notes),
     )
 
 

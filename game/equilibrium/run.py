@@ -19,14 +19,13 @@ from .cuts import border_cuts
 from .limits import constrain, hold
 from .nash import Nash
 from .report import Trial, report
-from .search import Certificate, Search, best_effort
+from .search import Certificate, Search
 from .warm import Remains
 
 __all__ = ["solve"]
 
 DEFAULT_SECONDS = 60.0  # a backstop: the search nearly always closes its gap or stalls long before
 TRIAL_SECONDS_PER_EDGE = 1e-7  # held back for the last trial, until one has been timed
-WHOLE_GAP, PART_GAP = 0.001, 0.008
 
 
 def solve(
@@ -62,6 +61,8 @@ class _Run:
         self._gain = None if self._limited or _opposed(aim.stakes, gain) else gain
         self._trial_seconds = TRIAL_SECONDS_PER_EDGE * len(game.indices)
         self._complete = False  # the part holds every route
+        self._first_size = 0
+        self._trials: dict[Mix, Trial] = {}  # on the present part
         self._best: Trial | None = None
         self._certificate = Certificate()
         self._regret = math.inf
@@ -73,27 +74,31 @@ class _Run:
     def search(self, remains: Remains | None) -> None:
         self._deadline().check()
         self._part = self._whole.part(self._first_region(remains))
-        search = Search(self._part, self._aim.stakes, WHOLE_GAP if self._complete else PART_GAP, self._rng)
-        search.start_from(*remains.on(self._part) if remains else ([], []))
+        self._first_size = self._part.size
+        search = Search(self._part, self._aim.stakes, self._rng, complete=self._complete)
+        if remains:
+            search.start_from(*remains.on(self._part, self._rng, self._deadline()))
         nash = Nash(search, self._gain) if self._gain else None
         while True:
-            deadline = self._deadline()
+            deadline = self._deadline().part(0.9)
             leaks = self._equilibrate(nash, deadline) if nash else self._minimise(search, deadline)
             self._cut_short = not deadline.left
             if not leaks:
                 return
             self._cut_short = True
             self._part = self._whole.part(self._grown(leaks))
+            self._trials.clear()
             search.grow(self._part)
 
     def _first_region(self, remains: Remains | None) -> Ints:
         whole = self._whole
         free = [node for routes in whole.free_routes for walk in routes.values() for node in walk.nodes]
-        nodes = np.union1d(whole.entries, np.array(free, dtype=np.intp))
+        targets = np.flatnonzero(whole.targets.any(axis=0))
+        nodes = np.unique(np.concatenate((whole.entries, targets, np.array(free, dtype=np.intp))))
         if remains:
             nodes = np.union1d(nodes, remains.nodes)
             if remains.paths and len(whole.graph.indices) > region.FEW_EDGES:
-                return np.union1d(nodes, region.around(whole, remains.loose_ends, np.ones(whole.size, np.bool_), 1))
+                return np.union1d(nodes, region.beside(whole, remains.loose_ends))
         useful = region.relevant(whole)
         edges = np.count_nonzero(np.repeat(useful, whole.graph.degrees) & useful.take(whole.graph.indices))
         self._complete = edges <= region.FEW_EDGES
@@ -114,21 +119,25 @@ class _Run:
     def _minimise(self, search: Search, deadline: Deadline) -> list[tuple[Attacker, Plan]]:
         """Returns the attacks on the whole graph that beat what was found on the part."""
         aim = self._aim
-        search.minimise(deadline.part(0.5) if self._limited else deadline)
+        if self._part.size > self._first_size and not self._complete and (mix := search.sketch(deadline)):
+            # A part that has had to grow may well leak again, and then no proof on it is worth the time.
+            trial = self._try(mix)
+            if leaks := self._leaks(trial, aim.stakes, mix):
+                self._best = min(self._best or trial, trial, key=self._rank)
+                return leaks
+        mix = constrain(search, aim, deadline) if self._limited else search.minimise(deadline)
         self._certificate = search.certificate
-        mix = constrain(search, aim, deadline) if self._limited else search.mix
         if mix is None:
             return []
-        with best_effort():
-            mix = search.table.sharpen(aim, mix, deadline) if mix.harm < math.inf else mix
+        mix = search.polish(aim, mix, self._deadline())
         trial = self._try(mix)
         self._best = min(self._best or trial, trial, key=self._rank)
-        leaks = self._leaks(trial.attacker, aim.stakes, mix)
-        if not aim.detects(trial.detection) and not self._complete:
+        leaks = self._leaks(trial, aim.stakes, mix)
+        if not aim.detects(trial.detection) and trial.attacker.arena is self._whole:
             leaks += [(trial.attacker, trial.patient[0])]
         if not leaks and self._limited and search.mix and not self._complete and self._deadline().left:
             # Only the bound can gain from this.
-            leaks = self._leaks(self._try(search.mix, trial).attacker, aim.stakes, search.mix)
+            leaks = self._leaks(self._try(search.mix), aim.stakes, search.mix)
         return leaks
 
     def _equilibrate(self, nash: Nash, deadline: Deadline) -> list[tuple[Attacker, Plan]]:
@@ -139,17 +148,26 @@ class _Run:
         regret = report(self._game, self._whole, trial, certificate, self._part, []).regret
         if regret.defender + regret.attacker < self._regret:
             self._best, self._certificate, self._regret = trial, certificate, regret.defender + regret.attacker
-        return self._leaks(trial.attacker, self._gain, mix)
+        return self._leaks(trial, self._gain, mix)
 
-    def _try(self, mix: Mix, earlier: Trial | None = None) -> Trial:
-        started, arena = time.perf_counter(), self._part if self._complete else self._whole
-        trial = Trial.of(self._part, mix, arena, self._aim.stakes, earlier and earlier.attacker.skeleton)
-        self._trial_seconds = 1.5 * (time.perf_counter() - started)
+    def _try(self, mix: Mix) -> Trial:
+        """The whole graph has all the part's routes, and none that the enclosed part lacks. So if the figures on those
+        two agree, they are the whole's."""
+        if mix in self._trials:
+            return self._trials[mix]
+        payoffs, part, started = self._game.payoffs, self._part, time.perf_counter()
+        trial = Trial.of(payoffs, part, mix, part)
+        enclosed = None if self._complete else region.enclose(self._whole, part)
+        if not self._complete and not (enclosed and trial.matches(Trial.of(payoffs, part, mix, enclosed))):
+            trial = Trial.of(payoffs, part, mix, self._whole)
+            self._trial_seconds = 1.5 * (time.perf_counter() - started)
+        self._trials[mix] = trial
         return trial
 
-    def _leaks(self, attacker: Attacker, stakes: Stakes, mix: Mix) -> list[tuple[Attacker, Plan]]:
+    def _leaks(self, trial: Trial, stakes: Stakes, mix: Mix) -> list[tuple[Attacker, Plan]]:
         """The best attack of each origin that beats `mix`, for the first few origins."""
-        if self._complete or mix.harm == math.inf:
+        attacker = trial.attacker
+        if attacker.arena is not self._whole or mix.harm == math.inf:
             return []
         best: dict[int, Plan] = {}
         for plan in attacker.plans(stakes, mix.harm + 1e-3 * mix.loss + 100 * SLACK * stakes.span):
@@ -164,7 +182,7 @@ class _Run:
         """No defence, or under a floor a cut that takes no search to find."""
         whole, floor = self._whole, self._aim.floor
         cut = min(border_cuts(whole), key=whole.upkeep) if floor else frozenset()
-        return Trial.of(whole, hold(cut, whole.upkeep(cut), floor), whole, self._aim.stakes)
+        return Trial.of(self._game.payoffs, whole, hold(cut, whole.upkeep(cut), floor), whole)
 
     def answer(self) -> Policy:
         aim, best = self._aim, self._best

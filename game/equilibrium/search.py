@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
@@ -12,15 +12,18 @@ from ..arena import Arena, Guard, Stakes, Walk
 from ..attacker import TooTangled
 from ..deadline import Deadline, OutOfTime
 from ..defender import Mixture, least_loss
+from ..model import Floats
 from ..program import Unsolved
 from .aim import SLACK, Aim, Mix
 from .cuts import Cut, border_cuts, cheap_cuts
 from .marginals import Marginals, Relaxed
-from .table import Table, Weighing
+from .table import Table
+from .weighing import Weighing, sharpen, thin, weigh
 
 __all__ = ["Certificate", "Progress", "Search", "best_effort"]
 
 SMALL = 150  # nodes up to which a game is solved exactly
+EXACT_GAP, WHOLE_GAP, PART_GAP = 1e-7, 0.001, 0.008
 
 
 @contextmanager
@@ -52,28 +55,33 @@ class Progress:
 class Search:
     """Keeps all that it has found, so that it can go on when the arena grows or the aim changes."""
 
-    def __init__(self, arena: Arena, stakes: Stakes, tolerance: float, rng: np.random.Generator) -> None:
+    def __init__(self, arena: Arena, stakes: Stakes, rng: np.random.Generator, *, complete: bool) -> None:
         self.arena, self.stakes, self.rng = arena, stakes, rng
-        self.tolerance = 1e-7 if arena.size <= SMALL and tolerance < 0.005 else tolerance
-        self.table = Table(arena)
+        self.exact = complete and arena.size <= SMALL
+        self.tolerance = EXACT_GAP if self.exact else WHOLE_GAP if complete else PART_GAP
+        self.patience = 60 if self.exact else 6  # rounds without progress
+        self.table = Table(arena, 48 if self.exact else 20)
         self.marginals = Marginals(arena, stakes)
         self.certificate = Certificate()
         self.mix: Mix | None = None
+        self.kept: Mix | None = None  # the earlier policy, as it does here
         self.cuts: dict[int, list[Cut]] = {}  # by the number of stages that they keep from being passed
         self._warm = False
-
-    @property
-    def patience(self) -> int:
-        return 60 if self.arena.size <= SMALL else 8
+        self._rough = 0.0
+        self._earlier: Floats | None = None
 
     def grow(self, arena: Arena) -> None:
         self.arena = self.marginals.arena = arena
         self.table.move_to(arena)
         self.mix, self.cuts, self._warm = None, {}, False
 
-    def start_from(self, guards: Iterable[Guard], walks: Iterable[Walk]) -> None:
-        self._warm = self.table.add_guards(guards)
-        self.marginals.add(walks)
+    def start_from(self, guards: Mapping[Guard, float], walks: list[Walk]) -> None:
+        """From an earlier policy's guards with their probabilities, and from its attacks."""
+        self.table.add_guards(guards)
+        self.table.add_walks({(walk.slot, walk.passed): walk for walk in walks}.values())
+        self._warm = self.marginals.add(walks)
+        weights = np.array([guards.get(guard, 0.0) for guard in self.table.guards])
+        self._earlier = weights if self._warm and weights.max() > SLACK else None
 
     def cut(self, stages: int, deadline: Deadline) -> list[Cut]:
         if stages not in self.cuts:
@@ -88,35 +96,65 @@ class Search:
         free = (walk.passed for routes in self.arena.free_routes for walk in routes.values())
         return range(max(free, default=0) + 1, self.arena.stages + 1)
 
-    def minimise(self, deadline: Deadline) -> None:
-        """Improves `mix` and `certificate` until they meet, progress stalls or the time is up."""
+    def minimise(self, deadline: Deadline, rough: float = 0.0) -> Mix | None:
+        """Improves `mix` and `certificate` until they meet, progress stalls or the time is up.
+
+        With `rough`, it stops at that gap, and sooner when progress is slow.
+        """
+        self._rough = rough
         if self._warm:
             with best_effort():
-                self._weigh(deadline)
-                self._relax(deadline, rounds=4)
-        if not self._warm:
-            with best_effort():
-                self.table.add_guards(border_cuts(self.arena))
+                self._resume(deadline)
         if not self._closed():
-            with best_effort():
-                for stages in self.guardable():
-                    self.marginals.add(walk for cut in self.cut(stages, deadline.part(0.7)) for walk in cut.walks)
-            with best_effort():
-                self._weigh(deadline)
+            self.sketch(deadline)
             with best_effort():
                 self._relax(deadline.part(0.7))
             with best_effort():
                 self._alternate(deadline)
+        return self.mix
+
+    def sketch(self, deadline: Deadline) -> Mix | None:
+        """The best mixture of complete cuts. It is often the best of all, though that takes longer to prove."""
+        if not self.cuts:
+            self.table.add_guards(border_cuts(self.arena))
+        with best_effort():
+            for stages in self.guardable():
+                self.marginals.add(walk for cut in self.cut(stages, deadline.part(0.7)) for walk in cut.walks)
+        with best_effort():
+            self._weigh(deadline)
+        return self.mix
+
+    def polish(self, aim: Aim, mix: Mix, deadline: Deadline) -> Mix:
+        """Trades next to nothing for fewer deployments, and then nothing for more detection."""
+        if mix.harm < math.inf and mix is not self.kept:
+            sizes, price = (range(16, 48, 8), 2e-4) if self.exact else (range(6, 20, 4), 0.002)
+            with best_effort():
+                mix = thin(self.table, aim, mix, sizes, price, deadline)
+            with best_effort():
+                mix = sharpen(self.table, aim, mix, deadline)
+        return mix
+
+    def _resume(self, deadline: Deadline) -> None:
+        """After a small change, the earlier policy and attacks are often as good as they were."""
+        if self._earlier is not None:
+            weights, self._earlier = self._earlier, None
+            self.mix = self.kept = self.table.try_out(weights, self.stakes, deadline)[0]
+            self._certify(self.marginals.solve(deadline).attacks, deadline)
+        if not self._closed():
+            self._weigh(deadline)
+        if not self._closed():
+            self._relax(deadline, rounds=4)
 
     def _gap(self) -> float:
         return self.mix.loss - self.certificate.bound if self.mix else math.inf
 
     def _closed(self) -> bool:
-        return self.mix is not None and self._gap() <= self.tolerance * self.mix.loss + SLACK * self.stakes.span
+        gap = max(self.tolerance, self._rough)
+        return self.mix is not None and self._gap() <= gap * self.mix.loss + SLACK * self.stakes.span
 
     def _weigh(self, deadline: Deadline) -> Weighing:
-        weighing = self.table.weigh(Aim(self.stakes), deadline)
-        if self.mix is None or weighing.mix.loss < self.mix.loss:
+        weighing = weigh(self.table, Aim(self.stakes), deadline)
+        if self.mix is None or weighing.mix.loss < self.mix.loss * (1 - SLACK):
             self.mix = weighing.mix
         return weighing
 
@@ -134,7 +172,7 @@ class Search:
         return any(marginals.add(marginals.leaks(relaxed, self.rng, deadline, retrace=way)) for way in (False, True))
 
     def _relax(self, deadline: Deadline, rounds: int = 1_000) -> None:
-        progress = Progress(12)
+        progress = Progress(2 if self._rough else 8)
         self.marginals.add(self.table.walks)
         for number in range(1, rounds + 1):
             relaxed = self.marginals.solve(deadline)
@@ -152,7 +190,7 @@ class Search:
 
     def _alternate(self, deadline: Deadline) -> None:
         """The double oracle. It also answers a blend with the certificate, whose many walks call for wider guards."""
-        progress = Progress(self.patience)
+        progress = Progress(0 if self._rough else self.patience)
         while not self._closed() and not progress.stalled(self._gap()):
             attacks = self._weigh(deadline).attacks
             blend = {walk: 0.7 * weight for weight, walk in self.certificate.attacks}
