@@ -52,7 +52,7 @@ class TetragonBackend(Backend):
         self._footprints = Footprints(self._model)
         self._names: dict[Spec, str] = {}  # of the policies that the selection needs
         self._trouble: list[str] = []
-        self._check_at = float("inf")
+        self._check_at: float | None = None  # until the first selection
         self._counts = {"policies added": 0, "policies deleted": 0}
 
     def apply(self, selection: Selection, model: Model) -> list[Unenforced]:
@@ -89,11 +89,13 @@ class TetragonBackend(Backend):
 
     def warnings(self) -> list[str]:
         """Being asked between selections, it also puts back what is gone: a restarted Tetragon forgets our policies."""
-        if time.monotonic() >= self._check_at:
-            try:
+        try:
+            if self._check_at is None:
+                self._loaded()  # for `tagtrap doctor`: does Tetragon answer?
+            elif time.monotonic() >= self._check_at:
                 self._trouble = sorted(set(self._reconcile().values()))
-            except Failure as error:
-                self._trouble = [str(error)]
+        except Failure as error:
+            self._trouble = [str(error)]
         actions = ignored_actions(self._model) if self._options.warn_of_actions else []
         return [*self._trouble, *actions, *([_NO_TETRA] if self._unloaded else [])]
 

@@ -74,6 +74,12 @@ def test_while_tetragon_is_away_the_selection_is_not_in_force(tmp_path, tetra, b
     assert files(tmp_path) == set()
 
 
+def test_before_any_selection_it_says_whether_tetragon_answers(tetra, backend):
+    assert backend.warnings() == []
+    (tetra.folder / "down").touch()
+    assert "connection refused" in backend.warnings()[0]
+
+
 def test_policies_come_back_after_tetragon_restarts(tetra, backend, monkeypatch):
     monkeypatch.setattr(module, "CHECK_EVERY", 0)
     backend.apply(selection("file:/a"), Model())

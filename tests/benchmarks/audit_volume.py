@@ -1,0 +1,115 @@
+"""How much the auditd backend logs, beside auditing everything. Needs root, auditd and nginx.
+
+A real agent learns a small site: nginx, two backup jobs and a copy job, all as one uid, the only one that is audited.
+The same round of work then runs under the rules of `tagtrap audit-rules`, and under fresh draws of the policy.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import urllib.request
+from contextlib import ExitStack
+
+from support.agent import AgentProcess, short_folder
+from support.auditd import auditctl, auditd
+from support.backends import caught_up, enforcing, health
+from support.command import tagtrap_json, wait_for
+from support.jobs import copy_job
+from support.nginx import Nginx
+from support.workload import in_cgroup, own_cgroup
+
+BACKUPS = "tar -cf archive/logs.tar site/access.log; tar -cf outbox/keys.tar keys/decoy.key"
+
+
+class Site:
+    def __init__(self, stack, daemon, cgroup, requests, files):
+        self.daemon, self.cgroup, self.requests, self.work = daemon, cgroup, requests, daemon.work
+        daemon.run(["sh", "-c", "mkdir site keys archive outbox; echo decoy > keys/decoy.key"])
+        self.nginx = Nginx(self.work / "site")
+        self.copy_job = stack.enter_context(copy_job(files))
+
+    def start(self, stack):
+        server = stack.enter_context(subprocess.Popen(self._inside(self.nginx.command)))
+        stack.callback(server.terminate)
+        self.nginx.wait_until_listening()
+
+    def round(self):
+        """The bytes that one round of work adds to the audit log."""
+        before = self._log_size()
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        for _ in range(self.requests):
+            direct.open(self.nginx.url).read()
+        for job in (["sh", "-ec", BACKUPS], self.copy_job):
+            subprocess.run(self._inside(job), cwd=self.work, stdout=subprocess.DEVNULL, check=True)
+        return self._log_size() - before
+
+    def _log_size(self):
+        self.daemon.sync()
+        return sum(path.stat().st_size for path in self.daemon.logs())
+
+    def _inside(self, command):
+        uid = self.daemon.uid
+        return in_cgroup(self.cgroup, ["setpriv", f"--reuid={uid}", f"--regid={uid}", "--clear-groups", *command])
+
+
+def under_rules(site, *flags):
+    rules = tagtrap_json("audit-rules", "--uid", site.daemon.uid, *flags)
+    for rule in rules["rules"]:
+        if rule.startswith("-a"):
+            auditctl(*rule.split())
+    try:
+        return site.round()
+    finally:
+        auditctl("-D", "-k", rules["key"])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--requests", type=int, default=300, help="in a round")
+    parser.add_argument("--files", type=int, default=300, help="that a round's copy job handles")
+    arguments = parser.parse_args()
+    if os.geteuid():
+        parser.error("it needs root")
+    with ExitStack() as stack:
+        cgroup, daemon = stack.enter_context(own_cgroup()), stack.enter_context(auditd())
+        site = Site(stack, daemon, cgroup, arguments.requests, arguments.files)
+        agent = AgentProcess(
+            stack.enter_context(short_folder()),
+            agent={"sensor": "ebpf", "cgroup": cgroup, "backends": []},
+            stage=[
+                {"name": "credentials", "targets": [f"file:{site.work}/keys/*"], "loss": 1000},
+                {"name": "exfiltration", "targets": [f"file:{site.work}/outbox/*"], "loss": 4000},
+            ],
+            backend={"auditd": {"uid": daemon.uid}},
+        )
+        stack.enter_context(agent)
+        site.start(stack)
+        for _ in range(2):
+            site.round()
+        agent.ask("learn", seconds=0)
+        everything, opens = under_rules(site), under_rules(site, "--opens-only")
+
+        stack.enter_context(enforcing(agent.config, "auditd"))
+        caught_up(agent, "auditd")
+        volumes = []
+        for _ in range(arguments.draws):
+            assert agent.ask("draw")["acknowledged"] == ["auditd"]
+            volumes.append(site.round())
+        in_force = wait_for(lambda: (row := health(agent, "auditd"))["detection"] is not None and row)["detection"]
+        status = agent.ask("status")
+
+    print(f"{status['graph']['nodes']} nodes; detection {status['detection']:.1%}, and {in_force:.1%} in force")
+    print(f"{'rules':<40}{'bytes a round':>15}{'of everything':>15}")
+    for name, volume in (
+        ("every call that carries a flow", everything),
+        ("the same without reads and writes", opens),
+        (f"the backend, mean of {len(volumes)} draws", statistics.mean(volumes)),
+        ("the backend, its largest draw", max(volumes)),
+    ):
+        print(f"{name:<40}{volume:>15,.0f}{volume / everything:>15.3%}")
+
+
+if __name__ == "__main__":
+    main()
