@@ -1,0 +1,102 @@
+"""Holds up opens, reads and execs by fanotify. Only inodes are ever marked."""
+
+import os
+import re
+import stat
+import struct
+import time
+from collections.abc import Container, Iterator
+from contextlib import suppress
+from ctypes import c_uint64
+from functools import partial
+
+from .libc import call, identity
+from .messages import Answer, Mark, Touch
+from .waiting import Waiter
+
+# From linux/fanotify.h.
+_CLOEXEC, _NONBLOCK, _CLASS_CONTENT, _UNLIMITED_QUEUE, _UNLIMITED_MARKS, _REPORT_TID = 1, 2, 4, 0x10, 0x20, 0x100
+_ADD, _REMOVE, _IGNORED, _EVEN_IF_WRITTEN = 1, 2, 0x20, 0x40
+_OPEN, _READ, _RUN, _ON_CHILD = 0x10000, 0x20000, 0x40000, 0x8000000
+_ALLOW, _DENY = 1, 2
+_AT_FDCWD = -100
+_EVENT = struct.Struct("IBxHQii")
+
+MAX_IGNORED = 10_000  # files that are exempt from their directory's mark; further ones are asked about each time
+SETTLED = 10.0  # seconds: a file that changed since may be about to be renamed onto a target, so it is not exempted
+
+_PID = re.compile(rb"\nTgid:\t(\d+)")
+
+
+class FileGate:
+    def __init__(self, exempt: Container[int]) -> None:
+        self._exempt = exempt
+        self._ignored: set[tuple[int, int]] = set()
+        flags = _CLOEXEC | _NONBLOCK | _CLASS_CONTENT | _UNLIMITED_QUEUE | _UNLIMITED_MARKS | _REPORT_TID
+        self.descriptor = call("fanotify_init", flags, os.O_RDONLY | os.O_NONBLOCK | os.O_CLOEXEC)
+
+    def mark(self, order: Mark, file: int) -> None:
+        status = os.fstat(file)
+        if not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
+            self._exempt_special(file)
+            return
+        events = (_OPEN | _READ if order.reads else 0) | (_RUN if order.runs else 0)
+        self._change(_ADD, events | _ON_CHILD if stat.S_ISDIR(status.st_mode) else events, file)
+        if (status.st_dev, status.st_ino) in self._ignored:
+            self._ignored.remove((status.st_dev, status.st_ino))
+            self._change(_REMOVE | _IGNORED, _OPEN | _READ | _RUN, file)
+
+    def take(self, asking: bool) -> Iterator[Waiter]:
+        """Those who have begun to wait. Unless `asking`, they are let through at once."""
+        try:
+            events = os.read(self.descriptor, 64 * _EVENT.size)
+        except OSError:  # its process was killed, or the file could not be opened for us
+            return
+        for _, _, _, mask, file, thread in _EVENT.iter_unpack(events):
+            if file < 0:
+                continue
+            if asking and (question := self._describe(mask, file, thread)):
+                yield Waiter(question, partial(self._settle, file))
+            else:
+                self._settle(file, "allow")
+
+    def _describe(self, mask: int, file: int, thread: int) -> Touch | None:
+        with suppress(OSError):  # thread 0 is outside our pid namespace, and has no status either
+            if not stat.S_ISREG(os.fstat(file).st_mode):
+                self._exempt_special(file)
+                return None
+            with open(f"/proc/{thread}/status", "rb", buffering=0) as status:
+                found = _PID.search(status.read(1024))
+            if found and (pid := int(found[1])) not in self._exempt:
+                path, now = os.readlink(b"/proc/self/fd/%d" % file), time.monotonic()
+                if mask & _RUN:
+                    return Touch("run", now, pid, thread, identity(file), path, os.pread(file, 2, 0) == b"#!")
+                return Touch("open" if mask & _OPEN else "read", now, pid, thread, identity(file), path)
+        return None
+
+    def _settle(self, file: int, answer: Answer) -> bool:
+        try:
+            if answer == "ignore":
+                self._ignore(file)
+            os.write(self.descriptor, struct.pack("iI", file, _DENY if answer == "deny" else _ALLOW))
+        except FileNotFoundError:  # it was killed while it waited
+            return False
+        finally:
+            os.close(file)
+        return answer == "deny"
+
+    def _ignore(self, file: int) -> None:
+        """Spares the other files in a marked directory, such as /etc, until they are written."""
+        with suppress(OSError):
+            status = os.fstat(file)
+            key = status.st_dev, status.st_ino
+            if time.time() - status.st_ctime > SETTLED and (key in self._ignored or len(self._ignored) < MAX_IGNORED):
+                self._change(_ADD | _IGNORED, _OPEN | _READ | _RUN, file)
+                self._ignored.add(key)
+
+    def _exempt_special(self, file: int) -> None:
+        """The kernel opens a file for each question about it, which a named pipe or a device would notice."""
+        self._change(_ADD | _IGNORED | _EVEN_IF_WRITTEN, _OPEN | _READ | _RUN, file)
+
+    def _change(self, how: int, events: int, file: int) -> None:
+        call("fanotify_mark", self.descriptor, how, c_uint64(events), _AT_FDCWD, b"/proc/self/fd/%d" % file)
