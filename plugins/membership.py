@@ -8,13 +8,15 @@ from pathlib import Path
 
 import psutil
 
-from ..policy.errors import InputError
+from ..policy.errors import InputError, Unavailable
 from ..policy.sensor import Scope
 
 __all__ = ["agents", "cgroup_members", "check_scope", "descendants", "parents"]
 
 
 def check_scope(scope: Scope) -> None:
+    if os.path.realpath("/proc/self") != f"/proc/{os.getpid()}":
+        raise Unavailable("/proc does not show this pid namespace: mount one that does (unshare has --mount-proc)")
     if scope.tree is not None and scope.cgroup is not None:
         raise InputError("a scope is a process tree or a cgroup, not both")
     if scope.tree is not None and not (scope.tree > 0 and psutil.pid_exists(scope.tree)):

@@ -55,6 +55,7 @@ static long (*const bpf_probe_read_user_str)(void *to, u32 size, u64 from) = (vo
 static long (*const bpf_probe_read_kernel_str)(void *to, u32 size, u64 from) = (void *)115;
 static u64 (*const bpf_ktime_get_boot_ns)(void) = (void *)125;
 static long (*const bpf_ringbuf_output)(void *ring, void *data, u64 size, u64 flags) = (void *)130;
+static u64 (*const bpf_ringbuf_query)(void *ring, u64 what) = (void *)134;
 static void *(*const bpf_task_storage_get)(void *map, void *task, void *value, u64 create) = (void *)156;
 static void *(*const bpf_get_current_task_btf)(void) = (void *)158;
 static long (*const bpf_loop)(u32 times, void *step, void *context, u64 flags) = (void *)181;

@@ -10,7 +10,7 @@ enum action {
     DO_RECEIVE,  /* descriptor, headers, count */
     DO_SEND,     /* descriptor, headers, count */
     DO_VMSPLICE, /* descriptor */
-    DO_COPY,     /* from, to */
+    DO_COPY,     /* from, to, where the offset is if not the file's own */
     DO_IOCTL,    /* descriptor, request, argument */
     DO_MMAP,     /* descriptor, flags */
     DO_OPEN,     /* flags */
@@ -28,7 +28,7 @@ enum action {
 };
 enum { ON_ENTRY = 1, ON_EXIT = 2, NO_FOLLOW = 4, IN_MEMORY = 8, ABSENT = 255 };
 
-enum { O_TRUNC = 01000, MAP_SHARED = 1, MAP_ANONYMOUS = 0x20, RENAME_EXCHANGE = 2 };
+enum { O_CREAT = 0100, O_TRUNC = 01000, MAP_SHARED = 1, MAP_ANONYMOUS = 0x20, RENAME_EXCHANGE = 2 };
 enum { FICLONE = 0x40049409, FICLONERANGE = 0x4020940d };
 
 MAP(threads, MAP_TASK_STORAGE, int, struct thread, 0, NO_PREALLOC);
@@ -111,6 +111,7 @@ INLINE void renamed(struct work *w, struct process *process, struct call *call, 
 INLINE void changed(struct work *w, struct process *process, u64 file)
 {
     u64 inode = GET(file, file, f_inode);
+    w->again = true;
     if (file && type_of(inode) == S_IFREG) {
         describe_file(w, GET(file, file, f_path.dentry), mount_of(GET(file, file, f_path.mnt)), inode);
         flow(w, process, WRITE);
@@ -120,6 +121,7 @@ INLINE void changed(struct work *w, struct process *process, u64 file)
 INLINE void changed_path(struct work *w, struct process *process, struct call *call)
 {
     bool follow = !(call->flags & NO_FOLLOW || OPERAND(2) & AT_SYMLINK_NOFOLLOW);
+    w->again = true;
     if (!describe_path(w, DIRECTORY(0), OPERAND(1), follow))
         lose(UNREADABLE_NAME);
     else if (!w->object.key || type_of(found_inode(w)) != S_IFDIR)
@@ -162,6 +164,38 @@ INLINE void connecting(struct process *process, u64 sock)
         forget(&connections, sock); /* it was an earlier socket at this address */
 }
 
+/* These two settle the commonest calls before the process is looked up. */
+INLINE bool entry_matters(struct work *w, struct call *call)
+{
+    switch (call->action) {
+    case DO_IOCTL:
+        return (u32)OPERAND(1) == FICLONE || (u32)OPERAND(1) == FICLONERANGE;
+    case DO_READ:
+    case DO_RECEIVE: /* only if another thread could close the descriptor */
+        return GET(GET(w->task, task_struct, files), files_struct, count.counter) > 1;
+    }
+    return true;
+}
+
+INLINE bool exit_matters(struct work *w, struct call *call, s64 result)
+{
+    switch (call->action) {
+    case DO_READ:
+    case DO_RECEIVE:
+    case DO_VMSPLICE:
+    case DO_COPY:
+        return result > 0;
+    case DO_OPEN:
+        return result >= 0 && (call->flags & IN_MEMORY || operand_or(w, call, 0, O_CREAT) & (O_CREAT | O_TRUNC));
+    case DO_MMAP: /* a 32-bit address can look negative */
+        return (u64)result < -4095ull && !(OPERAND(1) & MAP_ANONYMOUS);
+    case DO_WRITE:
+    case DO_SEND:
+        return result >= 0 && OPERAND(1) && protocol_of(sock_of(OPEN_FILE(0))) == UDP;
+    }
+    return result >= 0;
+}
+
 INLINE int enter_call(struct work *w, struct call *call)
 {
     struct process *process = actor(w);
@@ -185,7 +219,10 @@ INLINE int enter_call(struct work *w, struct call *call)
         transfer_messages(w, process, OPEN_FILE(0), OPERAND(1), operand_or(w, call, 2, 1), WRITE);
         break;
     case DO_COPY: {
-        u64 key = begin_copy(w, process, OPEN_FILE(0), OPEN_FILE(1));
+        u64 in = OPEN_FILE(0), size = GET(GET(in, file, f_inode), inode, i_size);
+        if (size && !OPERAND(2) && GET(in, file, f_pos) >= size)
+            break;
+        u64 key = begin_copy(w, process, in, OPEN_FILE(1));
         if (key && (thread = this_thread(true)))
             thread->feeding = key;
         else
@@ -194,6 +231,7 @@ INLINE int enter_call(struct work *w, struct call *call)
     }
     case DO_IOCTL: {
         u64 source = (u32)OPERAND(1) == FICLONE ? OPERAND(2) : load_user(OPERAND(2), 4);
+        w->again = true;
         end_feeding(begin_copy(w, process, file_at(w->task, source), OPEN_FILE(0)));
         break;
     }
@@ -223,23 +261,22 @@ INLINE int finish_call(struct work *w, struct call *call, struct thread *before,
     case DO_READ:
     case DO_VMSPLICE:
         w->peer = OPERAND(1);
-        if (result)
-            transfer(w, process, before->file ?: OPEN_FILE(0), READ);
+        transfer(w, process, before->file ?: OPEN_FILE(0), READ);
         break;
     case DO_RECEIVE:
-        if (result)
-            transfer_messages(w, process, before->file ?: OPEN_FILE(0), OPERAND(1), OPERAND(2) ? result : 1, READ);
+        transfer_messages(w, process, before->file ?: OPEN_FILE(0), OPERAND(1), OPERAND(2) ? result : 1, READ);
         break;
-    case DO_COPY:
-        w->again = true;
-        if (result) {
-            transfer(w, process, OPEN_FILE(0), READ);
+    case DO_COPY: { /* from a file, all was reported on entry unless it has been written to meanwhile */
+        u64 in = OPEN_FILE(0), version = process->holder.version;
+        bool waited = is_stream(in);
+        w->again = !waited;
+        transfer(w, process, in, READ);
+        if (waited || process->holder.version != version)
             transfer(w, process, OPEN_FILE(1), WRITE);
-        }
         break;
+    }
     case DO_MMAP:
-        if (!(OPERAND(1) & MAP_ANONYMOUS))
-            map_file(w, process, OPEN_FILE(0), OPERAND(1) & MAP_SHARED);
+        map_file(w, process, OPEN_FILE(0), OPERAND(1) & MAP_SHARED);
         break;
     case DO_OPEN: {
         u64 file = file_at(w->task, result);
@@ -266,13 +303,11 @@ INLINE int finish_call(struct work *w, struct call *call, struct thread *before,
         break;
     case DO_WRITE: /* a UDP socket gets its port when it first sends */
     case DO_SEND:
-        if (protocol_of(sock_of(OPEN_FILE(0))) == UDP) {
-            w->again = true;
-            if (call->action == DO_SEND)
-                transfer_messages(w, process, OPEN_FILE(0), OPERAND(1), 1, WRITE);
-            else if ((w->peer = OPERAND(1)))
-                transfer(w, process, OPEN_FILE(0), WRITE);
-        }
+        w->again = true, w->peer = OPERAND(1);
+        if (call->action == DO_SEND)
+            transfer_messages(w, process, OPEN_FILE(0), OPERAND(1), 1, WRITE);
+        else
+            transfer(w, process, OPEN_FILE(0), WRITE);
         break;
     case DO_BIND:
     case DO_LISTEN:

@@ -31,8 +31,8 @@ _ROWS: list[tuple[str, Action, int, tuple[int, ...]]] = [
     ("sendmsg", Action.SEND, BOTH, (0, 1)),
     ("sendmmsg", Action.SEND, BOTH, (0, 1, 2)),
     ("vmsplice", Action.VMSPLICE, BOTH, (0,)),
-    ("sendfile sendfile64", Action.COPY, BOTH, (1, 0)),
-    ("splice copy_file_range", Action.COPY, BOTH, (0, 2)),
+    ("sendfile sendfile64", Action.COPY, BOTH, (1, 0, 2)),
+    ("splice copy_file_range", Action.COPY, BOTH, (0, 2, 1)),
     ("tee", Action.COPY, BOTH, (0, 1)),
     ("ioctl", Action.IOCTL, ENTRY, (0, 1, 2)),
     ("mmap mmap2", Action.MMAP, EXIT, (4, 3)),
@@ -77,7 +77,7 @@ _SOCKETCALL_NAMES = (
 
 
 def call_table(machine: str) -> bytes:
-    """An array of `struct call`: by 64-bit number, by 32-bit number, then by the first argument of socketcall."""
+    """`watched`, then `calls`: by 64-bit number, by 32-bit number, and by the first argument of socketcall."""
     table = bytearray(8 * (2 * _CALLS_PER_ABI + _SOCKETCALLS))
     sections = [system_calls.syscalls().load_arch_table(abi) for abi in ABIS[machine]]
     sections.append({name: number for number, name in enumerate(_SOCKETCALL_NAMES.split(), start=1)})
@@ -88,4 +88,6 @@ def call_table(machine: str) -> bytes:
                 flags |= IN_MEMORY
             at = 8 * (section * _CALLS_PER_ABI + numbers[name])
             struct.pack_into("BB6s", table, at, action, flags, bytes(operands).ljust(6, bytes([_])))
-    return bytes(table)
+    flags_by_number = table[1::8]
+    watched = bytes(flags_by_number[n] | flags_by_number[_CALLS_PER_ABI + n] for n in range(_CALLS_PER_ABI))
+    return watched + table

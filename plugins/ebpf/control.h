@@ -103,27 +103,18 @@ SEC("iter/task_file") int seed_sockets(struct bpf_iter__task_file *context)
     return 0;
 }
 
-/* Each open file is taken to have been used as its mode allows: first all writes, then all reads. */
-INLINE void seed_file(struct bpf_iter__task_file *context, u32 op)
+/* Each open file is taken to have been used as its mode allows. */
+SEC("iter/task_file") int seed_files(struct bpf_iter__task_file *context)
 {
     struct work *w = workspace_for(context->task);
     struct process *process = seeded_process(w);
     if (!process)
-        return;
+        return 0;
     u64 file = AS_NUMBER(w, context->file);
-    if (!sock_of(file) || GET(sock_of(file), sock, sk_type) != SOCK_DGRAM)
-        transfer(w, process, file, op);
-}
-
-SEC("iter/task_file") int seed_writes(struct bpf_iter__task_file *context)
-{
-    seed_file(context, WRITE);
-    return 0;
-}
-
-SEC("iter/task_file") int seed_reads(struct bpf_iter__task_file *context)
-{
-    seed_file(context, READ);
+    if (!sock_of(file) || GET(sock_of(file), sock, sk_type) != SOCK_DGRAM) {
+        transfer(w, process, file, WRITE);
+        transfer(w, process, file, READ);
+    }
     return 0;
 }
 

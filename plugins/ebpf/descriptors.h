@@ -91,13 +91,19 @@ GLOBAL int transfer(struct work *w, struct process *process, u64 file, u32 op)
     return flow(w, process, op);
 }
 
-/* Starts a copy from one descriptor to another. Returns the key under which it was left in `feeders`, or 0. */
-GLOBAL u64 begin_copy(struct work *w, struct process *process, u64 in, u64 out)
+INLINE bool is_stream(u64 file)
 {
-    if (!w || !in || !out)
+    u32 type = type_of(GET(file, file, f_inode));
+    return type == S_IFIFO || type == S_IFSOCK;
+}
+
+/* Starts a copy from one descriptor to another. Returns the key under which it was left in `feeders`, or 0. */
+INLINE u64 begin_copy(struct work *w, struct process *process, u64 in, u64 out)
+{
+    if (!in || !out)
         return 0;
-    u32 type = type_of(GET(in, file, f_inode));
-    if (type == S_IFIFO || type == S_IFSOCK) {
+    if (is_stream(in)) {
+        w->again = true;
         struct feeder feeder = {w->task, in, out};
         if (!describe(w, out, WRITE) || !w->object.key)
             return 0;
@@ -106,7 +112,6 @@ GLOBAL u64 begin_copy(struct work *w, struct process *process, u64 in, u64 out)
             __sync_fetch_and_add(&feeding, 1);
             return key;
         }
-        w->again = true;
     }
     transfer(w, process, in, READ);
     transfer(w, process, out, WRITE);

@@ -20,6 +20,10 @@ MAP(connections, MAP_LRU_HASH, u64, u64, MAX_CONNECTIONS, 0);
 /* INBOUND or OUTBOUND, by UDP socket and peer: whether the peer spoke first. */
 MAP(talks, MAP_LRU_HASH, u64, u64, MAX_ENDPOINTS, 0);
 
+/* Whether any channel has had a client port like this. It spares most outside connections the search. */
+bool joined_ports[1 << 12];
+#define JOINED_PORT(port) joined_ports[(port) % sizeof(joined_ports)]
+
 INLINE u64 recall(void *map, u64 id)
 {
     u64 *value = bpf_map_lookup_elem(map, &id);
@@ -52,9 +56,12 @@ INLINE struct endpoint *open_endpoint_at(u64 id)
 /* Sockets that share a port share the endpoint of the first. */
 GLOBAL int claim(u64 id, u64 sock)
 {
-    struct endpoint fresh = {.sock = sock, .serial = serial_of(sock)};
-    if (!open_endpoint_at(id))
-        bpf_map_update_elem(&endpoints, &id, &fresh, UPDATE_ANY);
+    static struct endpoint blank; /* the stack is short of room for one */
+    if (open_endpoint_at(id) || bpf_map_update_elem(&endpoints, &id, &blank, UPDATE_ANY))
+        return 0;
+    struct endpoint *endpoint = endpoint_at(id);
+    if (endpoint)
+        endpoint->sock = sock, endpoint->serial = serial_of(sock);
     return 0;
 }
 
@@ -79,8 +86,6 @@ INLINE bool is_loopback(struct address *address)
 {
     return !address->high && (address->low == 1ull << 56 || (address->low & 0xffffffffff) == (127ull << 32 | MAPPED));
 }
-
-struct ends { struct address local, remote; u64 network; };
 
 GLOBAL int read_ends(struct ends *ends, u64 sock)
 {
@@ -138,7 +143,7 @@ INLINE bool describe_outside(struct work *w, u8 kind, u8 protocol, struct ends *
     struct object *object = &w->object;
     object->kind = kind, object->protocol = protocol, object->key = 0;
     object->address = kind == INBOUND ? (struct address){.port = ends->local.port} : ends->remote;
-    object->label = address_id(mix(kind, protocol), &object->address);
+    object->label = kind == INBOUND ? protocol << 16 | ends->local.port : address_id(protocol, &ends->remote);
     return true;
 }
 
@@ -148,10 +153,12 @@ GLOBAL int join_tcp(u64 sock, int client_in_scope)
     struct ends ends = {};
     read_ends(&ends, sock);
     u64 route = route_id(ends.network, &ends.local, &ends.remote);
-    if (client_in_scope && open_endpoint_at(remote_id(&ends, TCP)))
+    if (client_in_scope && open_endpoint_at(remote_id(&ends, TCP))) {
+        JOINED_PORT(ends.local.port) = true;
         remember(&connections, route, serial_of(sock));
-    else if (recall(&connections, route))
+    } else if (recall(&connections, route)) {
         forget(&connections, route); /* an earlier connection had these ports */
+    }
     return 0;
 }
 
@@ -173,31 +180,38 @@ INLINE void survey_tcp(u64 sock)
     u64 route = was_accepted(sock, &ends) ? back : out;
     if (!stays_here(&ends) || recall(&connections, route))
         return;
-    if (recall(&connections, ~back))
+    if (recall(&connections, ~back)) {
+        JOINED_PORT(route == out ? ends.local.port : ends.remote.port) = true;
         remember(&connections, route, serial_of(sock));
-    else
+    } else {
         remember(&connections, ~out, true);
+    }
 }
 
 GLOBAL int describe_tcp(struct work *w, u64 sock, u32 op)
 {
-    struct ends ends = {};
-    u8 state = GET(sock, sock_common, skc_state);
-    if (!w || state == TCP_LISTEN)
+    if (!w)
         return false;
-    read_ends(&ends, sock);
-    if (!ends.remote.port) { /* TCP Fast Open connects and sends in one call */
-        read_peer(w, &ends.remote);
-        return ends.remote.port && describe_outside(w, OUTBOUND, TCP, &ends);
+    struct ends *ends = &w->ends;
+    u8 state = GET(sock, sock_common, skc_state);
+    if (state == TCP_LISTEN)
+        return false;
+    ends->local.port = GET(sock, inet_sock, inet_sport);
+    if (GET(sock, sock, sk_max_ack_backlog) && !JOINED_PORT(GET(sock, sock_common, skc_dport)))
+        return describe_outside(w, INBOUND, TCP, ends);
+    read_ends(ends, sock);
+    if (!ends->remote.port) { /* TCP Fast Open connects and sends in one call */
+        read_peer(w, &ends->remote);
+        return ends->remote.port && describe_outside(w, OUTBOUND, TCP, ends);
     }
     if (state == TCP_SYN_SENT)
         join_tcp(sock, true);
-    bool accepted = was_accepted(sock, &ends);
-    u64 route = accepted ? route_id(ends.network, &ends.remote, &ends.local) : route_id(ends.network, &ends.local, &ends.remote);
+    bool accepted = was_accepted(sock, ends);
+    u64 route = accepted ? route_id(ends->network, &ends->remote, &ends->local) : route_id(ends->network, &ends->local, &ends->remote);
     u64 serial = recall(&connections, route);
     if (serial)
         return describe_channel(w, mix(serial, accepted == (op == READ)));
-    return describe_outside(w, accepted ? INBOUND : OUTBOUND, TCP, &ends);
+    return describe_outside(w, accepted ? INBOUND : OUTBOUND, TCP, ends);
 }
 
 /* Notes that the scope holds this listener or UDP socket. Returns its endpoint's id. */
@@ -213,28 +227,28 @@ GLOBAL u64 claim_port(u64 sock, u32 protocol)
 
 GLOBAL int describe_udp_write(struct work *w, u64 sock)
 {
-    struct ends ends = {};
     if (!w)
         return false;
-    read_ends(&ends, sock);
-    read_peer(w, &ends.remote);
-    if (!ends.remote.port)
+    struct ends *ends = &w->ends;
+    read_ends(ends, sock);
+    read_peer(w, &ends->remote);
+    if (!ends->remote.port)
         return false;
     u64 id = claim_port(sock, UDP);
-    struct endpoint *own = endpoint_at(id), *other = open_endpoint_at(remote_id(&ends, UDP));
+    struct endpoint *own = endpoint_at(id), *other = open_endpoint_at(remote_id(ends, UDP));
     if (own) {
         own->client |= !own->heard;
-        own->asked = ends.remote;
+        own->asked = ends->remote;
     }
     if (other) {
-        if (!ends.local.port)
+        if (!ends->local.port)
             other->newcomer = sock, other->newcomer_serial = serial_of(sock);
         return send_datagram(w, other);
     }
-    u64 talk = own ? address_id(own->serial, &ends.remote) : 0, kind = recall(&talks, talk);
+    u64 talk = own ? address_id(own->serial, &ends->remote) : 0, kind = recall(&talks, talk);
     if (!kind && own)
         remember(&talks, talk, OUTBOUND);
-    return describe_outside(w, kind ?: OUTBOUND, UDP, &ends);
+    return describe_outside(w, kind ?: OUTBOUND, UDP, ends);
 }
 
 /* A reader that does not ask for the sender leaves us to go by how many datagrams the scope has sent it. */
@@ -254,29 +268,31 @@ INLINE bool came_from_scope(struct endpoint *own, struct ends *ends)
 
 GLOBAL int describe_udp_read(struct work *w, u64 sock)
 {
-    struct ends ends = {};
+    if (!w)
+        return false;
+    struct ends *ends = &w->ends;
     u64 id = claim_port(sock, UDP);
     struct endpoint *own = endpoint_at(id);
-    if (!w || !own)
+    if (!own)
         return false;
-    read_ends(&ends, sock);
-    bool connected = ends.remote.port;
+    read_ends(ends, sock);
+    bool connected = ends->remote.port;
     own->heard = true;
-    read_peer(w, &ends.remote);
-    if (came_from_scope(own, &ends)) {
+    read_peer(w, &ends->remote);
+    if (came_from_scope(own, ends)) {
         take_datagram(w, own);
         return describe_channel(w, own->serial);
     }
     u32 locks = GET_BITS(sock, sock, sk_userlocks);
     bool chose_port = locks & SOCK_BINDPORT_LOCK, bound = own->bound || locks & SOCK_BINDADDR_LOCK;
-    if (!ends.remote.port) {
-        ends.remote = own->asked;
-        return describe_outside(w, (chose_port || bound) && !own->client ? INBOUND : OUTBOUND, UDP, &ends);
+    if (!ends->remote.port) {
+        ends->remote = own->asked;
+        return describe_outside(w, (chose_port || bound) && !own->client ? INBOUND : OUTBOUND, UDP, ends);
     }
-    u64 talk = address_id(own->serial, &ends.remote), kind = recall(&talks, talk);
+    u64 talk = address_id(own->serial, &ends->remote), kind = recall(&talks, talk);
     if (!kind) {
         kind = !connected && (chose_port || (bound && !own->client)) ? INBOUND : OUTBOUND;
         remember(&talks, talk, kind);
     }
-    return describe_outside(w, kind, UDP, &ends);
+    return describe_outside(w, kind, UDP, ends);
 }

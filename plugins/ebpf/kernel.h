@@ -14,8 +14,8 @@ KERNEL vfsmount { void *mnt_root; };
 KERNEL mount { void *mnt_parent, *mnt_mountpoint, *mnt_ns; struct vfsmount mnt; struct list_head mnt_mounts, mnt_child; };
 KERNEL file_system_type { void *name; };
 KERNEL super_block { u32 s_dev; u64 s_magic; void *s_type; };
-KERNEL inode { u16 i_mode; u64 i_ino; u32 i_nlink, i_rdev, i_generation; void *i_sb, *i_link; };
-KERNEL file { u32 f_mode; void *f_inode, *private_data; struct path f_path; };
+KERNEL inode { u16 i_mode; u64 i_ino, i_size; u32 i_nlink, i_rdev, i_generation; void *i_sb, *i_link; };
+KERNEL file { u32 f_mode; u64 f_pos; void *f_inode, *private_data; struct path f_path; };
 KERNEL fdtable { u32 max_fds; void *fd; };
 KERNEL files_struct { atomic_t count; void *fdt; };
 KERNEL fs_struct { struct path root, pwd; };
@@ -40,7 +40,7 @@ KERNEL task_struct {
     u32 flags;
     int pid, tgid;
     u64 start_boottime;
-    void *group_leader, *real_parent, *thread_pid, *real_cred, *signal, *mm, *fs, *files, *nsproxy, *cgroups;
+    void *group_leader, *real_parent, *thread_pid, *real_cred, *signal, *mm, *fs, *files, *nsproxy, *cgroups, *bpf_storage;
 };
 
 KERNEL pt_regs___x86 { u64 orig_ax, di, si, dx, r10, r8, r9, bx, cx, bp; };
@@ -93,6 +93,7 @@ SETTING struct {
     u32 pid_namespace;
     u16 scope;
     u16 direct_loads; /* the kernel has bpf_rdonly_cast (6.2), which is several times faster than a helper call */
+    u8 watched[CALLS_PER_ABI]; /* the flags of both calls with each number */
     struct call calls[CALLS];
 } settings;
 

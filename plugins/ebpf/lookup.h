@@ -13,7 +13,6 @@ u64 dcache_table;
 u32 dcache_shift;
 
 INLINE u64 rotate(u64 value, int bits) { return value << bits | value >> (64 - bits); }
-INLINE u64 zero_bytes(u64 word) { return (word - 0x0101010101010101) & ~word & 0x8080808080808080; }
 
 INLINE u64 path_word(struct work *w, u64 at)
 {
@@ -29,11 +28,11 @@ GLOBAL int hash_component(struct work *w)
     u64 x = 0, y = w->walk.dentry, length = 0;
     for (; length <= NAME_MAX; length += 8) {
         u64 word = path_word(w, w->walk.at + length);
-        u64 ends = zero_bytes(word) | zero_bytes(word ^ 0x2f2f2f2f2f2f2f2f);
+        u64 ends = has_byte(word, 0) | has_byte(word, '/');
         if (ends) {
             u64 mask = ((ends - 1) & ~ends) >> 7;
             x ^= word & mask;
-            length += (mask & 0x0101010101010101) * 0x0101010101010101 >> 56;
+            length += (mask & EACH_BYTE(1)) * EACH_BYTE(1) >> 56;
             break;
         }
         x ^= word, y ^= x;

@@ -3,7 +3,7 @@
 #pragma once
 #include "records.h"
 
-enum { MAX_DEPTH = 1 << 16, MOUNT_POINT_MAX = 512, PTY_MAJOR = 136 };
+enum { MAX_DEPTH = 1 << 16, MOUNT_POINT_MAX = 512, LEAF_MAX = 64, PTY_MAJOR = 136 };
 
 u64 host_mounts; /* the mount namespace of pid 1 */
 
@@ -82,6 +82,32 @@ INLINE int prepend_open_file(struct work *w, u64 file)
     return prepend_file(w, GET(file, file, f_path.dentry), mount_of(GET(file, file, f_path.mnt)));
 }
 
+#define EACH_BYTE(value) (0x0101010101010101ull * (value))
+
+/* Not 0 if the word has that byte. Its lowest bit that is set is the top bit of the first such byte. */
+INLINE u64 has_byte(u64 word, u8 byte)
+{
+    word ^= EACH_BYTE(byte);
+    return (word - EACH_BYTE(1)) & ~word & EACH_BYTE(0x80);
+}
+
+/* Spares the agent a look at each byte, if the last `length` of the record are printable ASCII other than / \ and *. */
+GLOBAL int note_plain_leaf(struct work *w, u64 length)
+{
+    if (!w || length > LEAF_MAX || w->record[RECORD_BYTES - 1] == '.')
+        return 0;
+    for (u64 *at = (u64 *)(w->record + RECORD_BYTES), left = length, n = 0; n < LEAF_MAX / 8 && left; n++) {
+        u64 word = *--at, taken = left < 8 ? left : 8, before = ~0ull >> 8 >> (8 * taken - 8);
+        word = (word & ~before) | (EACH_BYTE('a') & before);
+        u64 unprintable = (word | (word + EACH_BYTE(1)) | (word - EACH_BYTE(' '))) & EACH_BYTE(0x80);
+        if (unprintable | has_byte(word, '/') | has_byte(word, '\\') | has_byte(word, '*'))
+            return 0;
+        left -= taken;
+    }
+    w->leaf = length;
+    return 0;
+}
+
 GLOBAL int prepend_name(struct work *w)
 {
     if (!w)
@@ -98,7 +124,7 @@ GLOBAL int prepend_name(struct work *w)
         }
         prepend_file(w, object->dentry, object->mount);
         if (object->kind == HOST_FILE)
-            return 0;
+            return note_plain_leaf(w, object->text_length ?: name_length(object->dentry));
         break;
     case UNIX_NAME:
         prepend_bytes(w, object->text, object->text_length);

@@ -2,10 +2,10 @@
 
 import os
 import posixpath
-import re
 import struct
+from typing import TypeVar
 
-from ...policy.nodes import escape, file_id, inbound_id, outbound_id, process_id, unix_id
+from ...policy.nodes import file_id, inbound_id, outbound_id, process_id, unix_id
 from ..mounts import HostMounts, device_path
 
 __all__ = ["Names"]
@@ -13,43 +13,47 @@ __all__ = ["Names"]
 _MAX_NAMES = 4096  # in each cache, which is emptied when it is full
 _MAX_CACHED_BYTES = 512  # of one name
 _PROTOCOLS = {6: "tcp", 17: "udp"}
-_is_plain = re.compile(rb"[ -)+-\[\]-~]*[ -)+\-0-\[\]-~]").fullmatch  # needs no escape, and is not "." or ".."
+
+T = TypeVar("T")
 
 
 class Names:
+    """Callers in a hurry look in `nodes` and `prefixes` before they call `node` and `file`."""
+
     def __init__(self, mounts: HostMounts) -> None:
         self._mounts = mounts
-        self.known: dict[bytes, str] = {}
-        self._directories: dict[bytes, str] = {}
+        self.nodes: dict[bytes, str] = {}
+        self.prefixes: dict[bytes, str] = {}  # what the ids of a directory's files start with
+        self._paths: dict[bytes, tuple[bytes, str]] = {}
 
     def refresh(self) -> None:
         if self._mounts.refresh():
-            self.known.clear()
-            self._directories.clear()
+            for cache in (self.nodes, self.prefixes, self._paths):
+                cache.clear()
 
     def node(self, name: bytes) -> str:
-        """Callers in a hurry look in `known` first."""
-        directory, _, leaf = name.rpartition(b"/")
-        prefix = self._directories.get(directory)
-        node = prefix + leaf.decode() if prefix and _is_plain(leaf) else self._decode(name, directory, leaf)
-        if len(self.known) >= _MAX_NAMES:
-            self.known.clear()
-        if len(name) <= _MAX_CACHED_BYTES:
-            self.known[name] = node
+        return self.nodes.get(name) or _keep(self.nodes, name, self._decode(name))
+
+    def file(self, directory: bytes, leaf: bytes) -> str:
+        """The node of a name that the kernel has split before a plain `leaf`."""
+        node = self.node(directory + leaf)
+        if directory.endswith(b"/") and len(directory) > 5:
+            path, place = self._locate(directory)
+            prefix = file_id(path.rstrip(b"/") + b"/", place=place)
+            # The host may see single files of a directory that it cannot see.
+            if node == prefix + leaf.decode() and not (place and self._mounts.shows(_device(directory))):
+                _keep(self.prefixes, directory, prefix)
         return node
 
     def program(self, file: bytes, arguments: list[bytes], directory: bytes) -> str:
         path, place = self._locate(file)
         return process_id(path, arguments, self._locate(directory)[0], place=place)
 
-    def _decode(self, name: bytes, directory: bytes, leaf: bytes) -> str:
+    def _decode(self, name: bytes) -> str:
         match name[:1]:
             case b"f" | b"n":
                 path, place = self._locate(name)
-                node = file_id(path, place=place)
-                if 5 <= len(directory) <= _MAX_CACHED_BYTES:
-                    self._note_directory(directory, leaf, node)
-                return node
+                return file_id(path, place=place)
             case b"c" | b"b":
                 return file_id(device_path(_device(name), block=name[:1] == b"b"))
             case b"i" | b"o":
@@ -63,21 +67,21 @@ class Names:
             case _:
                 return unix_id(name[1:] if name[1:2] == b"\0" else name[1:].partition(b"\0")[0])
 
-    def _note_directory(self, directory: bytes, leaf: bytes, node: str) -> None:
-        """Notes what the ids of the directory's files start with, unless the host sees only some of them."""
-        path, place = self._locate(directory)
-        prefix = file_id(path.rstrip(b"/") + b"/", place=place)
-        if not place or not self._mounts.shows(_device(directory)):
-            if len(self._directories) >= _MAX_NAMES:
-                self._directories.clear()
-            if node == prefix + escape(leaf):
-                self._directories[directory] = prefix
-
     def _locate(self, name: bytes) -> tuple[bytes, str]:
+        if name in self._paths:
+            return self._paths[name]
         type, point, path = name[5:].split(b"\0", 2) if name[:1] == b"n" else (b"", b"", name[5:])
         path, place = self._mounts.locate(_device(name), path, type, point)
         # Only the text that lookup.h could not follow can have "." and ".." in it.
-        return (path if place == "memfd" else posixpath.normpath(path)), place
+        return _keep(self._paths, name, (path if place == "memfd" else posixpath.normpath(path), place))
+
+
+def _keep(cache: dict[bytes, T], name: bytes, value: T) -> T:
+    if len(cache) >= _MAX_NAMES:
+        cache.clear()
+    if len(name) <= _MAX_CACHED_BYTES:
+        cache[name] = value
+    return value
 
 
 def _device(name: bytes) -> int:

@@ -2,10 +2,11 @@
 #pragma once
 #include "kernel.h"
 
-enum op { READ, WRITE, MAP_READ, MAP_WRITE, FORK, EXEC, EXIT, RUNNING, NEW_UID, RENAME, LINK, UNLINK, UNLINK_LAST, COUNT };
+enum op { READ, WRITE, UNLINK, UNLINK_LAST, MAP_READ, MAP_WRITE, RENAME, LINK, FORK, EXEC, EXIT, RUNNING, NEW_UID, COUNT };
 
 struct head {
-    u16 op;
+    u8 op;
+    u8 leaf;     /* if not 0, the record ends in a file's own name of this length, which needs no escaping */
     u16 pair;    /* READ, WRITE, COUNT: the place in the repeat filter */
     u32 repeats; /* what was dropped at that place before this record */
     u64 time, process, key;
@@ -26,6 +27,7 @@ enum kind {
 
 /* IPv4 is held as mapped IPv6, and the wildcard as zero. The port is in network order. */
 struct address { u64 high, low; u16 port; };
+struct ends { struct address local, remote; u64 network; };
 
 /* What data flows to or from. Describing one is cheap; its name is only spelled out when it is reported. */
 struct object {
@@ -55,17 +57,19 @@ enum { RECORD_BYTES = 12288, PATH_MAX = 4096, NAME_MAX = 255, LINK_ROOM = 1024, 
 /* Too big for the stack. Loops also keep their state here, where the verifier does not follow it. */
 struct work {
     u64 task, arguments[6], number;
+    u32 start; /* of the record */
+    u8 leaf;
     u64 peer, peer_length; /* where in the process the sockaddr of this message is */
     bool narrow; /* a 32-bit call */
-    bool again;  /* this flow may have been counted already */
+    bool again;  /* this flow is not to be counted as traffic: it has been, or no data moves */
     struct thread before;
+    struct ends ends;
     struct object object, held;
     struct feeder feeders[FEEDER_DEPTH];
     struct { u64 dentry, mount; u32 length, skip, limit; bool done; } climb;
     struct { u64 dentry, mount, root, root_mount, hash; u32 at, end, length; bool follow, done; } walk;
     char path[LINK_ROOM + PATH_MAX + 8], link[NAME_MAX + 1];
     /* A record grows from its end toward its head, as a path does from leaf to root. The verifier wants the second half. */
-    u32 start;
     char record[2 * RECORD_BYTES];
 };
 
@@ -84,7 +88,7 @@ INLINE struct work *workspace(u32 index, u64 task)
         w->task = task;
         w->peer = 0;
         w->again = false;
-        w->start = RECORD_BYTES;
+        w->start = RECORD_BYTES, w->leaf = 0;
     }
     return w;
 }
@@ -126,18 +130,28 @@ INLINE void prepend_length(struct work *w, u32 end)
     PREPEND(w, u16, length);
 }
 
-INLINE bool submit_counted(struct work *w, u16 op, u64 process, u64 key, u16 pair, u32 repeats)
+/* The last eighth of the ring is kept for processes, sockets and pipes, which is how origins come in and are passed
+ * on: a flood of file events cannot crowd those out. */
+INLINE bool room_for_files(void)
+{
+    enum { WAITING, RING_SIZE };
+    return bpf_ringbuf_query(&ring, WAITING) < bpf_ringbuf_query(&ring, RING_SIZE) / 8 * 7;
+}
+
+INLINE bool submit_counted(struct work *w, u8 op, u64 process, u64 key, u16 pair, u32 repeats)
 {
     u64 time = bpf_ktime_get_boot_ns();
     struct head *head = extend(w, sizeof(*head));
-    *head = (struct head){op, pair, repeats, time, process, key};
+    *head = (struct head){op, w->leaf, pair, repeats, time, process, key};
     u64 size = RECORD_BYTES - w->start;
-    w->start = RECORD_BYTES;
+    w->start = RECORD_BYTES, w->leaf = 0;
+    bool of_file = op < FORK && (key || op > WRITE) && size > sizeof(*head);
+    bool admitted = !of_file || room_for_files();
     OPAQUE(size);
-    if (size <= RECORD_BYTES && !bpf_ringbuf_output(&ring, head, size, 0))
+    if (size <= RECORD_BYTES && admitted && !bpf_ringbuf_output(&ring, head, size, 0))
         return true;
     lose(RING_FULL);
     return false;
 }
 
-INLINE bool submit(struct work *w, u16 op, u64 process, u64 key) { return submit_counted(w, op, process, key, 0, 0); }
+INLINE bool submit(struct work *w, u8 op, u64 process, u64 key) { return submit_counted(w, op, process, key, 0, 0); }

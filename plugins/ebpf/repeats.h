@@ -16,7 +16,7 @@
 #pragma once
 #include "names.h"
 
-enum { OBJECTS = 1 << 16, PAIRS = 1 << 15, WAYS = 4, ECHOES = 3, WATCHED_MAPS = 4 };
+enum { OBJECTS = 1 << 14, PAIRS = 1 << 15, WAYS = 4, ECHOES = 3, WATCHED_MAPS = 4 };
 
 struct holder {
     u64 cause; /* its root in the high half, and its round in the low half */
@@ -47,7 +47,9 @@ struct place {
 struct pair {
     u64 proof; /* of the pair and its source's version, in one word so that no race can mix two pairs */
     u64 tag, cause;
-    u32 seen, echoes, visited, repeats;
+    u32 seen, visited, repeats;
+    u16 echoes;
+    bool prepaid; /* its record moved no data, as when a file is created, and so stands for the first repeat */
 };
 
 MAP(objects, MAP_ARRAY, u32, struct place, OBJECTS, 0);
@@ -120,6 +122,8 @@ GLOBAL int raise_process(struct process *process, u64 cause)
     return 0;
 }
 
+INLINE u32 take_repeats(struct pair *pair) { return pair->repeats ? __sync_lock_test_and_set(&pair->repeats, 0) : 0; }
+
 /* What the data comes from, as it is now. */
 INLINE struct holder source_of(struct process *process, u64 key, u32 op)
 {
@@ -139,7 +143,7 @@ INLINE bool pass_on(struct process *process, u64 key, u32 op, struct pair *pair,
 {
     if (!known || pair->seen != source->version) {
         u64 cause = known && (s32)(pair->seen - source->since) >= 0 ? source->cause : new_cause();
-        pair->echoes = known && cause == pair->cause ? pair->echoes + 1 : 0;
+        pair->echoes = known && cause == pair->cause ? pair->echoes + (pair->echoes < ECHOES) : 0;
         pair->seen = source->version, pair->cause = cause;
         if (op == WRITE && key)
             raise_object(key, cause);
@@ -170,7 +174,7 @@ GLOBAL int flow(struct work *w, struct process *process, u32 op)
     u64 visitor = visits ? process->holder.version : 0;
     struct holder source = source_of(process, key, op);
 
-    u64 tag = mix(mix(process->life + generation, key), w->object.label + op);
+    u64 tag = mix(mix(process->life + generation, key), 2 * w->object.label + op);
     u32 bucket = tag % (PAIRS / WAYS);
     struct pair *ways = bpf_map_lookup_elem(&pairs, &bucket);
     if (!ways)
@@ -181,20 +185,23 @@ GLOBAL int flow(struct work *w, struct process *process, u32 op)
         way = mix(tag, causes) % WAYS; /* at random, so that two busy pairs do not go on evicting each other */
     struct pair *pair = ways + way;
     if (pair->proof == mix(tag, visitor << 32 | source.version)) {
-        if (!w->again && !__sync_fetch_and_add(&pair->repeats, 1))
+        if (w->again)
+            return 0;
+        if (!pair->prepaid && !__sync_fetch_and_add(&pair->repeats, 1))
             uncounted = true;
+        pair->prepaid = false;
         return 0;
     }
 
     prepend_name(w);
-    u32 repeats = __sync_lock_test_and_set(&pair->repeats, 0);
+    u32 repeats = take_repeats(pair);
     if (!submit_counted(w, op, process->key, key, bucket * WAYS + way, repeats)) {
         __sync_fetch_and_add(&pair->repeats, repeats);
         return 0;
     }
     if (pass_on(process, key, op, pair, &source, known))
         visitor += visits;
-    pair->tag = tag, pair->proof = mix(tag, visitor << 32 | source.version);
+    pair->tag = tag, pair->prepaid = w->again, pair->proof = mix(tag, visitor << 32 | source.version);
     return 0;
 }
 
@@ -225,7 +232,7 @@ static long count_step(u32 bucket, struct work **context)
     u32 index = bucket;
     struct pair *ways = bpf_map_lookup_elem(&pairs, &index);
     for (int way = 0; ways && way < WAYS; way++) {
-        u32 repeats = ways[way].repeats ? __sync_lock_test_and_set(&ways[way].repeats, 0) : 0;
+        u32 repeats = take_repeats(&ways[way]);
         if (repeats && !submit_counted(*context, COUNT, 0, 0, bucket * WAYS + way, repeats)) {
             __sync_fetch_and_add(&ways[way].repeats, repeats);
             uncounted = true;

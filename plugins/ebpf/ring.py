@@ -5,7 +5,6 @@ import mmap
 import os
 import struct
 import time
-from collections import Counter
 from collections.abc import Container
 
 import psutil
@@ -16,13 +15,13 @@ from .names import Names
 
 __all__ = ["Ring"]
 
-_READ, _WRITE, _MAP_READ, _MAP_WRITE, _FORK, _EXEC, _EXIT, _RUNNING, _NEW_UID = range(9)
-_RENAME, _LINK, _UNLINK, _UNLINK_LAST, _COUNT = range(9, 14)
+_READ, _WRITE, _UNLINK, _UNLINK_LAST, _MAP_READ, _MAP_WRITE, _RENAME, _LINK = range(8)  # `enum op`
+_FORK, _EXEC, _EXIT, _RUNNING, _NEW_UID, _COUNT = range(8, 14)
 _PAIRS = 1 << 15
 _MAX_RECORD = 16384
 _BATCH_BYTES = 1 << 18  # about 3,000 events
 _BUSY = 1 << 31
-_HEAD = struct.Struct("<I4xHHIQqq")  # the ring's own header, then `struct head`
+_HEAD = struct.Struct("<I4xBBHIQqq")  # the ring's own header, then `struct head`
 _PROCESS = struct.Struct("<IIQ")
 _TICKS = os.sysconf("SC_CLK_TCK")
 
@@ -30,7 +29,7 @@ _TICKS = os.sysconf("SC_CLK_TCK")
 class Ring:
     def __init__(self, descriptor: int, size: int, names: Names) -> None:
         page = mmap.PAGESIZE
-        self._size = size
+        self.size = size
         self._names = names
         self._consumer = mmap.mmap(descriptor, page)
         # The kernel offers the data twice over, so that no record wraps. Mapping it all would count twice as resident.
@@ -41,7 +40,6 @@ class Ring:
         # Whose repeats each place in the kernel's filter is counting.
         self._pair_programs = [UNKNOWN_PROGRAM] * _PAIRS
         self._pair_nodes: list[str | None] = [None] * _PAIRS
-        self._repeats: Counter[tuple[str, str | None]] = Counter()  # emptied by `take_repeats`
 
     @property
     def consumed(self) -> int:
@@ -58,37 +56,41 @@ class Ring:
         if not waiting:
             return []
         self._names.refresh()
-        start = at = mmap.PAGESIZE + position % self._size
-        stop = min(at + min(waiting, _BATCH_BYTES), mmap.PAGESIZE + self._size)
+        start = at = mmap.PAGESIZE + position % self.size
+        stop = min(at + min(waiting, _BATCH_BYTES), mmap.PAGESIZE + self.size)
         booted = time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)  # anew each time, as the clock may be set
 
         events: list[Event] = []
         append, unpack, data = events.append, _HEAD.unpack_from, self._data
-        known, decode, program_of = self._names.known.get, self._names.node, self._programs.get
+        names, prefix_of, program_of = self._names, self._names.prefixes.get, self._programs.get
         pair_programs, pair_nodes = self._pair_programs, self._pair_nodes
+        node: str | None
         while at < stop:
-            length, op, pair, repeats, nanoseconds, process, key = unpack(data, at)
+            length, op, leaf, pair, repeats, nanoseconds, process, key = unpack(data, at)
             if length >= _BUSY:  # another CPU is writing it this instant
                 break
-            body = data[at + 40 : at + 8 + length]
-            at += (length + 15) & ~7
+            body, end = at + 40, at + length + 8
+            at = (end + 7) & -8
+            now = booted + nanoseconds * 1e-9
             if repeats:
-                self._repeats[pair_programs[pair], pair_nodes[pair]] += repeats
+                append(Repeats(now, pair_programs[pair], pair_nodes[pair], repeats))
+            if op > _UNLINK_LAST:
+                if op != _COUNT:
+                    append(self._rare_event(op, now, process, key, data[body:end]))
+                continue
+            if not leaf:
+                node = names.node(data[body:end]) if body < end else None
+            elif prefix := prefix_of(data[body : end - leaf]):
+                node = prefix + data[end - leaf : end].decode()
+            else:
+                node = names.file(data[body : end - leaf], data[end - leaf : end])
             if op <= _WRITE:
-                pair_nodes[pair] = node = (known(body) or decode(body)) if body else None
-                pair_programs[pair] = program_of(process, UNKNOWN_PROGRAM)
-                append((Write if op else Read)(booted + nanoseconds * 1e-9, process, key or None, node))
-            elif _UNLINK <= op <= _UNLINK_LAST:
-                node = known(body) or decode(body)
-                append(Unlink(booted + nanoseconds * 1e-9, process, key or None, node, op == _UNLINK_LAST))
-            elif op != _COUNT:
-                append(self._rare_event(op, booted + nanoseconds * 1e-9, process, key, body))
+                pair_programs[pair], pair_nodes[pair] = program_of(process, UNKNOWN_PROGRAM), node
+                append((Write if op else Read)(now, process, key or None, node))
+            elif node:
+                append(Unlink(now, process, key or None, node, op == _UNLINK_LAST))
         self._consumed[0] = position + at - start
         return events
-
-    def take_repeats(self) -> list[Event]:
-        now, repeats, self._repeats = time.time(), self._repeats, Counter()
-        return [Repeats(now, program, node, count) for (program, node), count in repeats.items()]
 
     def processes(self) -> set[int]:
         return set(self._programs)
@@ -109,10 +111,10 @@ class Ring:
             self._programs.pop(process, None)
             return Exit(now, process)
         if op in (_MAP_READ, _MAP_WRITE):
-            return Map(now, process, key, self._node(body), op == _MAP_WRITE)
+            return Map(now, process, key, self._names.node(body), op == _MAP_WRITE)
         if op in (_RENAME, _LINK):
             old, new = _split(body)
-            return (Rename if op == _RENAME else Link)(now, process, key, self._node(old), self._node(new))
+            return (Rename if op == _RENAME else Link)(now, process, key, self._names.node(old), self._names.node(new))
         pid, uid, nanoseconds = _PROCESS.unpack_from(body)
         started = nanoseconds * _TICKS // 10**9 / _TICKS  # rounded as /proc rounds it
         if op == _FORK:
@@ -127,11 +129,8 @@ class Ring:
         if op != _NEW_UID or process not in self._programs:
             self._programs[process] = self._names.program(file, arguments, directory)
         if op == _EXEC:
-            return Exec(now, process, pid, uid, self._programs[process], key, self._node(file), command)
+            return Exec(now, process, pid, uid, self._programs[process], key, self._names.node(file), command)
         return Running(now, process, pid, uid, self._programs[process], command, started)
-
-    def _node(self, name: bytes) -> str:
-        return self._names.known.get(name) or self._names.node(name)
 
 
 def _split(parts: bytes) -> tuple[bytes, bytes]:

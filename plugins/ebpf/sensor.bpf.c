@@ -57,6 +57,8 @@ INLINE struct work *take_call(struct call *call, void *registers, u64 number, u8
     OPAQUE(number);
     if (number >= CALLS_PER_ABI)
         return NULL;
+    if (!(settings.watched[number] & when))
+        return NULL;
     bool narrow = is_narrow(bpf_get_current_task_btf());
     SETTING struct call *known = &settings.calls[narrow ? CALLS_PER_ABI + number : number];
     if (!(known->flags & when))
@@ -76,13 +78,8 @@ SEC("tp_btf/sys_enter") int on_entry(u64 *context)
 {
     struct call call;
     struct work *w = take_call(&call, (void *)context[0], context[1], ON_ENTRY);
-    if (!w)
-        return 0;
-    if (call.action == DO_IOCTL && (u32)w->arguments[1] != FICLONE && (u32)w->arguments[1] != FICLONERANGE)
-        return 0;
-    if (call.action == DO_READ && GET(GET(w->task, task_struct, files), files_struct, count.counter) == 1)
-        return 0; /* no other thread can close the descriptor */
-    enter_call(w, &call);
+    if (w && entry_matters(w, &call))
+        enter_call(w, &call);
     return 0;
 }
 
@@ -98,14 +95,14 @@ SEC("tp_btf/sys_exit") int on_exit(u64 *context)
     struct work *w = take_call(&call, registers, number, ON_EXIT);
     if (!w)
         return 0;
-    struct thread *thread = call.flags & ON_ENTRY ? this_thread(false) : NULL;
+    struct thread *thread = call.flags & ON_ENTRY && GET(w->task, task_struct, bpf_storage) ? this_thread(false) : NULL;
     w->before = (struct thread){.source.last = true};
     if (thread) {
         w->before = *thread;
         *thread = (struct thread){};
     }
     s64 result = context[1];
-    if (result >= 0 || result < -4095) /* a 32-bit mmap returns addresses that look negative */
+    if (exit_matters(w, &call, result))
         finish_call(w, &call, &w->before, result);
     end_feeding(w->before.feeding);
     return 0;

@@ -61,14 +61,18 @@ class EbpfSensor(Sensor):
         self._lock = threading.Lock()  # the programs that we run ourselves share a workspace
         self._closed = False
         self._woken = 0.0
+        self._behind = False
         self._tend_at = time.monotonic() + _TEND_SECONDS
-        self._counted_at: int | None = None  # the place in the ring up to which the last count reaches
         self._lost: dict[str, int] = {}
-        self._losses_mended = 0
-        self._ended: set[int] = set()
+        self._losses_seen = 0
+        self._loss_before = 0  # the place in the ring that follows the latest loss, until that is dealt with
+        self._ended: set[int] = set()  # processes that the kernel no longer has
+        self._ended_before = 0  # the place in the ring by which their exits have come, unless they were lost
         _release_heap()
 
     def wait(self, timeout: float) -> None:
+        if self._behind:
+            return
         now = time.monotonic()
         deadline = min(now + timeout, self._tend_at)
         time.sleep(max(0.0, min(self._woken + _GATHER_SECONDS, deadline) - now))
@@ -85,9 +89,10 @@ class EbpfSensor(Sensor):
             events = ring.read()
             while not events and ring.consumed < goal:
                 events = ring.read()
-            if self._counted_at is not None and ring.consumed >= self._counted_at:
-                events += ring.take_repeats() + ring.bury(self._ended)
-                self._counted_at, self._ended = None, set()
+            if self._ended and ring.consumed >= self._ended_before:
+                events += ring.bury(self._ended)
+                self._ended = set()
+            self._behind = ring.consumed < goal
             return events
 
     def forget_repeats(self) -> None:
@@ -148,7 +153,7 @@ class EbpfSensor(Sensor):
             programs.attach(hook)
         if scope.tree:
             self._enter_tree(scope.tree)
-        for seeding in ("seed_processes", "seed_sockets", "seed_maps", "seed_writes", "seed_reads"):
+        for seeding in ("seed_processes", "seed_sockets", "seed_maps", "seed_files"):
             programs.iterate(seeding)
 
     def _enter_tree(self, root: int) -> None:
@@ -170,14 +175,14 @@ class EbpfSensor(Sensor):
     def _tend(self) -> None:
         """Has the kernel count the repeats, and after a loss looks for processes whose exit may have been in it."""
         self._tend_at = time.monotonic() + _TEND_SECONDS
-        if self._counted_at is not None:
-            return
-        self._programs.run("flush_repeats")
-        if (losses := sum(self._count_losses().values())) > self._losses_mended:
-            self._losses_mended = losses
+        if self._ring.produced - self._ring.consumed < self._ring.size // 2:  # counts can wait, where events cannot
+            self._programs.run("flush_repeats")
+        if (losses := sum(self._count_losses().values())) > self._losses_seen:
+            self._losses_seen, self._loss_before = losses, self._ring.produced
+        elif self._loss_before and self._ring.consumed >= self._loss_before:
             table = self._programs.map("processes")
             self._ended = self._ring.processes() - {struct.unpack_from("q", entry)[0] for entry in table.values()}
-        self._counted_at = self._ring.produced
+            self._loss_before, self._ended_before = 0, self._ring.produced
 
     def _count_losses(self) -> dict[str, int]:
         counts = (int.from_bytes(count, "little") for count in self._programs.map("losses").values())

@@ -57,8 +57,10 @@ class Sockets:
         self._first_ends: dict[tuple[Address, Address], int] = {}
         self._settled: dict[int, tuple[Use, ...]] = {}
         self._ripe: set[int] = set()
-        low, high = Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split()
-        self._ephemeral = range(int(low), int(high) + 1)
+        self._ephemeral = range(32768, 61000)
+        with contextlib.suppress(OSError):  # a sandbox may hide /proc/sys
+            low, high = Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split()
+            self._ephemeral = range(int(low), int(high) + 1)
 
     def survey(self, processes: Sequence[Process]) -> bool:
         """Looks up the sockets that are new. If there are any, their other ends may have been missed: survey again."""

@@ -1,4 +1,5 @@
 import random
+import socket
 import time
 
 import pytest
@@ -126,8 +127,9 @@ def test_dropping_repeats_loses_no_flow(run, file, folder, seed):
 def test_a_loss_is_counted_and_leaves_nothing_believed_or_unknown(watch, file):
     code = """
         brief = spawn(time.sleep, 100)
-        for n in range(30000):
-            os.write(noise := os.memfd_create("noise"), b"x"), os.close(noise)
+        for n in range(40000):
+            r, w = os.pipe()
+            os.write(w, b"x"), os.close(r), os.close(w)
         get("secret")
         os.kill(brief, 9), os.waitpid(brief, 0)
         join(spawn(os.execv, "/bin/sh", ["sh", "-c", "echo; read _; echo > late"]))
@@ -143,6 +145,22 @@ def test_a_loss_is_counted_and_leaves_nothing_believed_or_unknown(watch, file):
         assert watched.of(Read, node=file("secret"))
         shell = watched.of(Write, node=file("late"))[0].process
         assert watched.of(Fork, process=shell) and watched.of(Running, process=shell)[0].command.startswith("sh -c")
+
+
+def test_noise_in_files_does_not_crowd_out_a_connection(watch):
+    code = """
+        server = socket.create_server(("127.0.0.1", 0))
+        for n in range(30000):
+            os.write(noise := os.memfd_create("noise"), b"x"), os.close(noise)
+        step(server.getsockname()[1])
+        join(spawn(lambda: server.accept()[0].recv(9)))
+    """
+    with watch(code, ring_mb=1) as watched:
+        port = int(watched.paused())
+        with socket.create_connection(("127.0.0.1", port)) as client:
+            client.send(b"hello")
+            watched.finish()
+        assert watched.sensor.lost() and watched.of(Read, node=f"socket:in:tcp:{port}")
 
 
 def test_the_ring_wraps_around(watch):

@@ -218,6 +218,24 @@ def test_the_whole_host_leaves_out_the_agent_and_its_helpers(folder):
 
 
 @pytest.mark.kernel
+def test_an_ordinary_user_sees_their_own_processes_in_full_and_others_by_name():
+    agent = """if True:
+        import ctypes, os, subprocess, tempfile
+        from tagtrap.plugins.poll import PollSensor
+        from tagtrap.policy.sensor import Scope
+        roots = subprocess.Popen(["sleep", "100"])
+        os.setuid(54321), ctypes.CDLL(None).prctl(4, 1)  # dumpable, as if it had been started by that user
+        own = subprocess.Popen(["sh", "-c", "exec 3</etc/passwd; echo; read _"], stdin=-1, stdout=-1)
+        own.stdout.readline()
+        with tempfile.TemporaryDirectory() as folder:
+            print(*(event.node for event in PollSensor(Scope(tree=1), {"watch": [folder]}, "").read()))
+    """
+    done = subprocess.run(in_pid_namespace([sys.executable, "-c", agent]), capture_output=True, text=True, cwd="/")
+    expected = {"process:[unverified]sleep", f"process:{os.path.realpath('/bin/sh')}", "file:/etc/passwd"}
+    assert expected <= set(done.stdout.split()), done.stderr
+
+
+@pytest.mark.kernel
 def test_a_sandbox_gets_the_hosts_names(folder):
     (folder / "view").mkdir()
     (folder / "private").mkdir()
