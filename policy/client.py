@@ -37,7 +37,6 @@ class Client:
         self._control = f"ipc://{Path(runtime_dir, 'control.sock')}"
         self._policy = f"ipc://{Path(runtime_dir, 'policy.sock')}"
         self._keys: dict[int, bytes] = {}
-        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._requests: zmq.Socket[bytes] | None = None
         self._subscriber: zmq.Socket[bytes] | None = None
         self._latest = ("", -1)
@@ -100,7 +99,10 @@ class Client:
                 return None
 
     def close(self) -> None:
-        self._context.destroy(linger=0)
+        for connection in (self._requests, self._subscriber):
+            if connection is not None:
+                connection.close()
+        self._requests = self._subscriber = None
 
     def __enter__(self) -> Self:
         return self
@@ -159,7 +161,8 @@ class Client:
                 raise AgentAway(f"cannot reach {path}: {error}") from None
 
     def _connect(self, kind: int, endpoint: str) -> zmq.Socket[bytes]:
-        connection = self._context.socket(kind)
+        # A context of its own would hang the garbage collector if this client were dropped unclosed.
+        connection: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         connection.linger = 0
         for option, key in self._keys.items():
             connection.set(option, key)

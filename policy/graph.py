@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from .globs import literal_start
 from .model import Model
 from .naming import Namer
+from .nodes import printable
 
 __all__ = ["Edge", "FlowGraph", "Node"]
 
@@ -96,7 +97,7 @@ class FlowGraph:
     def node(self, name: str) -> Node:
         """The node that a sensor's name belongs to."""
         if (node := self.names.get(name)) is None:
-            id = self.namer.node_for(name)
+            id = self.namer.node_for(printable(name))
             if id not in self.nodes and len(self.nodes) >= self.max_nodes and not any(self.namer.role(id)):
                 self.overflow += 1
                 id = id.partition(":")[0] + ":*"

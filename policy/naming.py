@@ -9,6 +9,8 @@ from .model import Model
 
 __all__ = ["Namer", "Role"]
 
+LONGEST = 2000  # characters; longer names are merged, so that any route fits into one message
+
 # The part of a path component that differs from run to run.
 _CHANGING = re.compile(
     r"""
@@ -71,11 +73,13 @@ class Namer:
             return self._directory(name)
         if peer := _PEER.fullmatch(name):
             return f"{peer[1]}:*:{peer[2]}"
-        return self._steady(name)
+        return self._steady(name if len(name) <= LONGEST else name[:LONGEST] + "*")
 
     def _special_node(self, name: str, globs: list[str]) -> str:
         if name in self._trusted:
             return max(self._trusted.matching(name), key=len) if not self._model.stages_of(name) else name
+        if len(name) > LONGEST and name not in globs:
+            return max(globs, key=len)
         steady = self._steady(name)
         if self._special.matching(steady) == globs:
             name = steady

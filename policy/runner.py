@@ -18,6 +18,7 @@ from .client import AgentAway, Client
 from .errors import Failure
 from .feed import Feed
 from .model import Model
+from .nodes import printable
 from .plugins import load_plugin
 from .wire import MAX_REQUEST, Ack, Selection, Unenforced, Violation
 
@@ -87,7 +88,7 @@ class Runner:
         if len(self._queue) >= MAX_QUEUED:
             self._dropped += 1
             return
-        self._queue.append(violation)
+        self._queue.append(msgspec.convert(_as_text(violation), Violation))
         os.eventfd_write(self._wake, 1)
 
     def _enforce(self, fresh: Selection | None) -> None:
@@ -111,7 +112,7 @@ class Runner:
         self._ack.agent, self._ack.seq = selection.agent, selection.seq
         try:
             unenforced = self._backend.apply(selection, self._model) or ()
-            self._ack.unenforced = msgspec.convert(tuple(unenforced), tuple[Unenforced | str, ...])
+            self._ack.unenforced = msgspec.convert(_as_text(tuple(unenforced)), tuple[Unenforced | str, ...])
             self._ack.error = None
         except BaseException as error:  # a plugin's sys.exit() must not end the agent either
             if self._ack.error is None:
@@ -127,15 +128,17 @@ class Runner:
             nodes = {rule.node for deployment in policy.deployments or () for rule in deployment.rules}
         try:
             objections = ((node, self._backend.objection(node, self._model)) for node in sorted(nodes))
-            self._ack.inexpressible = tuple(Unenforced(node, str(reason)) for node, reason in objections if reason)
+            self._ack.inexpressible = tuple(
+                Unenforced(node, _as_text(str(reason))) for node, reason in objections if reason
+            )
         except BaseException as error:
             self._ack.error = _describe(error)
 
     def _acknowledge(self) -> None:
         ack = msgspec.structs.replace(self._ack)
         try:
-            ack.counters = {str(name): int(count) for name, count in self._backend.counters().items()}
-            ack.warnings = tuple(str(warning)[:1000] for warning in self._backend.warnings())[:20]
+            ack.counters = {_as_text(str(name)): max(0, int(count)) for name, count in self._backend.counters().items()}
+            ack.warnings = tuple(_as_text(str(warning))[:1000] for warning in self._backend.warnings())[:20]
         except BaseException as error:
             ack.warnings = (_describe(error),)
         if self._dropped:
@@ -181,4 +184,13 @@ class Runner:
 
 
 def _describe(error: BaseException) -> str:
-    return (str(error) if isinstance(error, Failure) else repr(error))[:1000]
+    return printable(str(error) if isinstance(error, Failure) else repr(error))[:1000]
+
+
+def _as_text(value: Any) -> Any:
+    """As plain values that JSON can carry, whatever bytes a name on the host had."""
+    if isinstance(value, str):
+        return printable(value)
+    if isinstance(value, msgspec.Struct):
+        return {name: _as_text(item) for name, item in msgspec.structs.asdict(value).items()}
+    return [_as_text(item) for item in value] if isinstance(value, list | tuple) else value
