@@ -5,10 +5,8 @@ from itertools import islice
 
 from msgspec.structs import replace
 
-from ..game.document import GameDoc
-from ..game.evaluation import detection
-from ..game.model import Game
-from ..game.solvers import BudgetTooSmall, solve
+from .. import game as mathematics  # it loads the solver on first use, which a graph with no route never comes to
+from ..game.document import BudgetTooSmall, GameDoc
 from ..game.strategy import Attack, Deployment, Independent, Policy, Regret, Rule, RuleOdds
 from ..policy.wire import Unenforced
 from .plan import Plan, Terms
@@ -23,7 +21,7 @@ def make_plan(whole: GameDoc, terms: Terms, warm: Policy | None) -> tuple[Plan, 
     left_out = tuple(stage for stage in range(1, len(whole.graph.stage_names) + 1) if stage not in chain)
     game = with_stages(whole, chain) if chain else whole
     problems: list[str] = []
-    solved = _solve(Game.from_doc(game), terms, warm, problems) if chain else _no_route(whole, terms)
+    solved = _solve(game, terms, warm, problems) if chain else _no_route(whole, terms)
     if solved.detection is not None and solved.detection < (terms.min_detection or 0) - 1e-6 and not problems:
         problems.append(f"the policy's detection, {solved.detection:.1%}, is below min_detection")
     standing = _standing(whole, left_out, problems)
@@ -51,12 +49,14 @@ def detection_in_force(game: GameDoc, solved: Policy, gaps: Collection[Unenforce
         # Only the paper's solvers give coins, and for them a missing switch is taken to void the promise.
         return solved.detection if all(map(enforced, coins.rules)) else 0.0
     deployments = [replace(one, rules=tuple(filter(enforced, one.rules))) for one in solved.deployments or ()]
-    return detection(Game.from_doc(game), deployments)
+    return mathematics.detection(mathematics.Game.from_doc(game), deployments)
 
 
-def _solve(game: Game, terms: Terms, warm: Policy | None, problems: list[str]) -> Policy:
+def _solve(doc: GameDoc, terms: Terms, warm: Policy | None, problems: list[str]) -> Policy:
+    game = mathematics.Game.from_doc(doc)
+
     def with_floor(floor: float | None) -> Policy:
-        return solve(
+        return mathematics.solve(
             game, terms.solver, min_detection=floor, budget=terms.budget, time_limit=terms.time_limit, warm=warm
         )
 

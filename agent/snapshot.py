@@ -15,7 +15,8 @@ def snapshot(graph: FlowGraph, config: Config, *, unseen: bool = True) -> GameDo
             linked.update(node.out)
             edges += [EdgeDoc(node.id, target.id, edge.new) for target, edge in node.out.items()]
     for node in graph.nodes.values():
-        if node in linked or (not node.barrier and (node.traffic or (unseen and (node.entry or node.stages)))):
+        named = node.entry or node.stages or node.allowed
+        if node in linked or (not node.barrier and (node.traffic or (unseen and named))):
             allowed = (node.reads or node).allowed
             nodes.append(
                 NodeDoc(

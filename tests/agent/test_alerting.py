@@ -1,0 +1,88 @@
+import csv
+import json
+import socket
+import subprocess
+
+import zmq
+
+from support.command import TAGTRAP
+from support.scripted import AWAY, SECRET, WEB
+from tagtrap.policy.events import Running
+
+
+def flat(value, prefix=""):
+    for key, item in value.items():
+        yield from flat(item, f"{prefix}{key}.") if isinstance(item, dict) else [(prefix + key, item)]
+
+
+def test_alerts_use_valid_ecs_fields(embed, shared):
+    with (shared / "data/schemas/ecs/fields.csv").open() as file:
+        schema = {row["Field"]: row for row in csv.DictReader(file)}
+    host = embed()
+    host.steal(host.learned(), "/tmp/tool")
+    host.caught()
+    fields = dict(field for alert in host.ask("alerts")["alerts"] for field in flat(alert))
+    assert {"process.pid", "user.name", "file.path", "destination.ip", "tagtrap.stage"} <= fields.keys()
+    for name, value in fields.items():
+        if not name.startswith("tagtrap."):
+            assert isinstance(value, list) == (schema[name]["Normalization"] == "array"), name
+            assert isinstance(value, int) == (schema[name]["Type"] == "long"), name
+
+
+def test_an_alert_goes_to_the_file_syslog_and_topic(embed, folder):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as syslog, zmq.Context() as context:
+        syslog.bind(str(folder / "log"))
+        syslog.settimeout(30)
+        host = embed(alerts={"syslog": str(folder / "log")})
+        with context.socket(zmq.SUB) as subscriber:
+            subscriber.rcvtimeo = 30_000
+            subscriber.connect(f"ipc://{folder}/run/policy.sock")
+            subscriber.subscribe("alert")
+            subscriber.subscribe("selection")
+            subscriber.recv_multipart()
+            assert host.run("alerts", "--json").stdout == ""
+            host.write(host.learned(), AWAY)
+            while (frames := subscriber.recv_multipart())[0] != b"alert":
+                pass
+        alert = json.loads(frames[1])
+        header, _, logged = syslog.recv(65536).partition(b": ")
+    assert header.startswith(b"<84>tagtrap[")
+    assert alert == json.loads(logged) == host.json("alerts") == json.loads((folder / "state/alerts.jsonl").read_text())
+    assert (alert["tagtrap"]["origin"], alert["tagtrap"]["stage"], alert["user"]["name"]) == (
+        WEB,
+        "exfiltration",
+        "root",
+    )
+
+
+def test_the_file_rotates_and_loses_nothing_on_the_way(embed, folder):
+    host = embed(alerts={"rotate_at": 3000, "keep_files": 2})
+    server = host.learned()
+    for number in range(30):
+        host.read(server, f"{SECRET}{number}")
+    host.caught()
+    files = sorted((folder / "state").glob("alerts.jsonl*"), reverse=True)
+    ids = [json.loads(line)["tagtrap"]["id"] for file in files for line in file.read_text().splitlines()]
+    assert len(files) == 3 and ids == list(range(ids[0], 31))
+    assert all(file.stat().st_size <= 3000 and file.stat().st_mode & 0o077 == 0 for file in files)
+
+
+def test_follow_follows_and_names_stay_text(embed):
+    host = embed()
+    server = host.learned()
+    host.feed([Running(1, server, server, 0, "process:/srv/app", "app \x1b[2J\udcff\n[bold]")])
+    host.read(server, SECRET)
+    host.caught()
+    with subprocess.Popen(
+        [TAGTRAP, "alerts", "-f", "--config", host.config], stdout=subprocess.PIPE, text=True
+    ) as tail:
+        try:
+            assert tail.stdout.readline().startswith("Alert 1,")
+            assert tail.stdout.readline().endswith(r"app \x1b[2J\xff\x0a[bold]" + "\n")
+            host.write(server, AWAY)
+            assert any(line.startswith("Alert 2,") for line in tail.stdout)
+        finally:
+            tail.terminate()
+    assert [
+        json.loads(line)["tagtrap"]["id"] for line in host.run("alerts", "--json", "--last", 1).stdout.splitlines()
+    ] == [2]

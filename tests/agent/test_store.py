@@ -1,0 +1,211 @@
+import os
+import random
+import shutil
+import signal
+import sqlite3
+import subprocess
+import threading
+import time
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from support.agent import AgentProcess, settings
+from support.command import wait_for
+from support.scripted import AWAY, SECRET, STAGES, WEB, Script
+from support.workload import in_cgroup, own_cgroup, python
+from tagtrap.agent import Agent
+from tagtrap.policy import AgentAway, Client, Failure
+
+FORMAT_1 = Path(__file__).with_name("state-format-1.sql")
+
+
+def stored_day(folder):
+    """Leaves a store with something of every kind, and returns what the agent said of it."""
+    with Agent(settings(folder, stage=STAGES)) as agent, agent.client() as client:
+        host = Script(agent.feed)
+        server = host.normal_day()
+        client.ask("learn", seconds=0)
+        host.steal(server, "/tmp/tool")
+        client.ask("allow", pairs=[(WEB, "dir:/srv/cache")], edges=[("process:/bin/sh", "process:/tmp/tool")])
+        client.ask("reload")
+        return everything(client)
+
+
+def everything(client):
+    game = client.ask("graph")["game"]
+    return {
+        "nodes": sorted(game["nodes"], key=str),
+        "edges": sorted(game["edges"], key=str),
+        "alerts": client.ask("alerts"),
+        "grants": client.ask("grants"),
+        "learning": client.ask("selection")["learning"],
+    }
+
+
+def test_a_restart_keeps_everything_and_publishes_the_last_policy_at_once(folder):
+    before = stored_day(folder)
+    assert before["alerts"]["alerts"] and len(before["grants"]["grants"]) == 2
+    with Agent(settings(folder, stage=STAGES, game={"min_detection": 1})) as agent, agent.client() as client:
+        assert everything(client) == before
+        client.ask("reload")
+        first = client.ask("selection")
+    with Agent(settings(folder, stage=STAGES)) as agent:
+        second = next(agent.selections())
+    assert second.rules and second.seq > first["seq"] and second.agent != first["agent"]
+
+
+def test_format_1_opens_whole(folder):
+    (folder / "state").mkdir()
+    with closing(sqlite3.connect(folder / "state/state.db")) as db:
+        db.executescript(FORMAT_1.read_text())
+    with Agent(settings(folder, stage=STAGES)) as agent, agent.client() as client:
+        found = everything(client)
+        assert client.ask("history")["revisions"][0]["causes"] and client.ask("policy")["detection"] >= 0.9
+    assert not found["learning"] and len(found["grants"]["grants"]) == 2
+    assert {SECRET, AWAY} <= {alert["tagtrap"]["node"] for alert in found["alerts"]["alerts"]}
+    assert {"source": "process:/tmp/tool", "target": AWAY, "new": True} in found["edges"]
+    assert [WEB] in [node.get("allowed") for node in found["nodes"] if node["id"] == "dir:/srv/cache"]
+
+
+def test_commands_read_the_store_of_an_agent_that_has_stopped(folder):
+    before = stored_day(folder)
+    agent = AgentProcess(folder, stage=STAGES)
+    assert len(agent.run("alerts", "--json").stdout.splitlines()) == len(before["alerts"]["alerts"])
+    assert sorted(agent.json("graph")["edges"], key=str) == before["edges"]
+    assert "last stored" in agent.run("policy").stderr
+
+
+def newer(path):
+    with closing(sqlite3.connect(path)) as db:
+        db.execute("PRAGMA user_version = 2")
+
+
+def overwritten(path):
+    content = path.read_bytes()
+    path.write_bytes(content[:4096] + random.Random(1).randbytes(len(content) - 4096))
+
+
+def bad_row(path):
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("UPDATE facts SET json = x'7b'")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (newer, "format version 2"),
+        (overwritten, "is damaged"),
+        (bad_row, "is damaged"),
+        (lambda path: os.truncate(path, 5000), "is damaged"),
+        (lambda path: path.write_text("not a database" * 100), "is damaged"),
+    ],
+)
+def test_a_store_that_cannot_be_used_is_refused_and_kept(folder, spoil, message):
+    with Agent(settings(folder, stage=[{"targets": [SECRET]}])):
+        pass
+    store = folder / "state/state.db"
+    spoil(store)
+    content, files = store.read_bytes(), sorted(store.parent.iterdir())
+    error = AgentProcess(folder).run("run", code=1).stderr
+    assert message in error and str(store) in error
+    assert store.read_bytes() == content and sorted(store.parent.iterdir()) == files
+
+
+@pytest.mark.kernel
+def test_a_full_disk_is_named_and_nothing_is_lost_once_there_is_room(folder):
+    (folder / "state").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=2m,mode=700", "tagtrap-test", folder / "state"], check=True)
+    try:
+        with Agent(settings(folder, stage=STAGES)) as agent, agent.client() as client:
+            host = Script(agent.feed)
+            server = host.normal_day()
+            client.ask("learn", seconds=0)
+            (folder / "state/filler").write_bytes(bytes(shutil.disk_usage(folder / "state").free))
+            host.steal(server, "/tmp/tool")
+            client.ask("draw")
+            with pytest.raises(Failure, match="the disk is full"):
+                client.ask("allow", pairs=[(WEB, SECRET)])
+            assert {"origin": WEB, "node": SECRET} not in client.ask("model")["allowed"]
+            assert any("state.db: the disk is full" in problem for problem in client.ask("status")["problems"])
+            before = everything(client)
+            (folder / "state/filler").unlink()
+            wait_for(lambda: not any("state.db" in problem for problem in client.ask("status")["problems"]))
+        with Agent(settings(folder, stage=STAGES)) as agent, agent.client() as client:
+            assert before["alerts"]["alerts"] and everything(client) == before
+    finally:
+        subprocess.run(["umount", folder / "state"], check=True)
+
+
+# Takes in an entry, and then touches one new directory and one new target after another, noting when.
+LOAD = """
+import itertools, os, sys, time
+os.chdir(sys.argv[1])
+with open("journal", "a", buffering=1) as journal:
+    for n in itertools.count():
+        open("inbox").read()
+        os.mkdir(f"work/d{n}")
+        for name in (f"work/d{n}/x", f"secrets/s{n % 500}"):
+            with open(name, "w") as file:
+                file.write("x")
+        print(n, time.monotonic(), file=journal)
+        time.sleep(0.03)
+"""
+
+
+@pytest.mark.kernel
+@pytest.mark.timeout(1200)
+def test_sigkill_at_random_moments_under_load(folder):
+    """TAGTRAP_KILLS=50 runs it at full length."""
+    chance = random.Random(1)
+    for name in ("work", "secrets"):
+        (folder / name).mkdir()
+    (folder / "inbox").write_text("x")
+    with own_cgroup() as cgroup, subprocess.Popen(in_cgroup(cgroup, python(LOAD, folder))) as load:
+        agent = AgentProcess(
+            folder,
+            agent={"sensor": "ebpf", "cgroup": str(cgroup), "learn_for": 0, "draw_every": "1s"},
+            game={"entries": [f"file:{folder}/inbox"]},
+            stage=[{"targets": [f"file:{folder}/secrets/*"]}],
+        )
+        reported, granted, watched, seq = {}, set(), [], 0
+        try:
+            for kill in range(int(os.environ.get("TAGTRAP_KILLS", "6")) + 1):
+                agent.start()
+                started = time.monotonic()
+                with Client(folder / "run") as client:
+                    assert client.next_selection(30).seq > seq
+                    kept = {alert["tagtrap"]["id"]: alert for alert in all_alerts(client)}
+                    assert all(kept[id] == alert for id, alert in reported.items())
+                    assert granted <= {pair["node"] for pair in client.ask("model")["allowed"]}
+                    nodes = {node["id"] for node in client.ask("graph")["game"]["nodes"]}
+                    for number, when in map(str.split, (folder / "journal").read_text().splitlines()):
+                        if any(since < float(when) < until - 5 for since, until in watched):
+                            assert f"dir:{folder}/work/d{number}" in nodes
+                    killer = threading.Timer(
+                        chance.uniform(6, 8) if kill % 3 == 0 else chance.uniform(0, 2), agent.process.kill
+                    )
+                    killer.start()
+                    try:
+                        while True:
+                            seq, alive = client.ask("selection")["seq"], time.monotonic()
+                            reported |= {a["tagtrap"]["id"]: a for a in all_alerts(client, max(reported, default=0))}
+                            node = f"dir:/granted/k{kill}/g{len(granted)}"
+                            client.ask("allow", pairs=[(f"file:{folder}/inbox", node)])
+                            granted.add(node)
+                            time.sleep(0.1)
+                    except AgentAway:
+                        watched.append((started, alive))
+                    killer.join()
+                assert agent.process.wait() == -signal.SIGKILL
+            assert len(reported) > 50 and granted and any(until - since > 5.2 for since, until in watched)
+        finally:
+            agent.__exit__()
+            load.kill()
+
+
+def all_alerts(client, after=0):
+    while page := client.ask("alerts", after=after)["alerts"]:
+        yield from page
+        after = page[-1]["tagtrap"]["id"]
