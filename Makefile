@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint packages
+
+demo: .venv/made
+	@$(BIN)/tagtrap demo
+
+test: lint packages
+	$(BIN)/pytest
+
+lint: .venv/made-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	.ci/types
+	$(BIN)/pytest --quiet tests/test_layout.py
+
+packages:
+	@.ci/packages test
+
+SOURCES := pyproject.toml setup.py $(wildcard plugins/*/*.c plugins/*/*.h plugins/*/*/*.c plugins/*/*/*.h)
+
+$(BIN)/pip:
+	@.ci/packages run
+	$(PYTHON) -m venv .venv
+
+.venv/made: $(SOURCES) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/made-for-tests: $(SOURCES) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[test]'
+	@touch $@ .venv/made
