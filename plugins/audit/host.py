@@ -144,8 +144,8 @@ class Host:
         if pid <= 0 or (flags and flags & CLONE_THREAD):
             return NO_FLOW
         shares_table = bool(flags and flags & CLONE_FILES)
-        if child := self.processes.fork(process, pid, time, shares_table=shares_table, maybe_thread=flags is None):
-            self.transfers.forked(process, child, time)
+        child = self.processes.fork(process, pid, time, shares_table=shares_table, maybe_thread=flags is None)
+        self.transfers.forked(process, child, time)
         return None
 
     def _exit(self, process: Process, call: Call, time: float) -> None:

@@ -38,6 +38,7 @@ class Process:
         self.since = 0  # the position in the outbox from which it has been this program
         self.table = Table()
         self.sinks: dict[End, bool] = {}  # see `Transfers`; the value says that it was inherited through exec
+        self.handed_on: set[End] = set()  # ends of pipes that it held for its latest child
         self.unseen: dict[int, Process] = {}  # its children among `Processes.unseen`
         self.early: dict[int, float] = {}  # pid and time
 
@@ -231,7 +232,7 @@ class Processes:
             self._outbox.events.append(Exit(time, process.key))
         # What it held must go at once: a listening socket is known to be closed by nothing referring to it.
         process.alive = process.inside = False
-        process.table, process.sinks, process.parent = Table(), {}, None
+        process.table, process.sinks, process.handed_on, process.parent = Table(), {}, set(), None
 
     def end_all(self, time: float) -> None:
         for process in [*map(self._unlist, list(self.unseen.values())), *self.by_pid.values()]:

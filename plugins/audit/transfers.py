@@ -123,11 +123,18 @@ class Transfers:
         make_room(channel.readers, READER_LIMIT)
         channel.readers[process] = node
 
-    def forked(self, parent: Process, child: Process, time: float) -> None:
-        if not self.reads_logged(parent, time):
-            for end in child.table.ends.values():
-                if end.incoming is not None and parent in end.incoming.readers:
-                    self.listen(child, end.incoming, end.node)
+    def forked(self, parent: Process, child: Process | None, time: float) -> None:
+        if self.reads_logged(parent, time):
+            return
+        table = parent.table
+        pipes = {number: end for number, end in table.ends.items() if end.incoming is not None}
+        for end in pipes.values():
+            if child and end.incoming and parent in end.incoming.readers:
+                self.listen(child, end.incoming, end.node)
+        # A shell that builds a pipeline holds a read end only for its next child, and never reads from it.
+        written = {end.outgoing for end in table.ends.values()} if pipes else set()
+        passed = {end for number, end in pipes.items() if number not in table.close_on_exec}
+        parent.handed_on = {end for end in passed if end.incoming not in written and end is not pipes.get(0)}
 
     def executed(self, process: Process, time: float) -> None:
         process.sinks = {}
@@ -149,10 +156,11 @@ class Transfers:
         if not (drains or end in process.sinks) or end in process.table.ends.values():
             return
         if channel is not None and drains:
-            if process in channel.readers or not channel.readers:  # else it only held the pipe for a child
+            if process in channel.readers or not (channel.readers or end in process.handed_on):
                 self._emit(self._reading(process, end, time))
                 self._pass_on(process, time)
             channel.readers.pop(process, None)
+            process.handed_on.discard(end)
         if end in process.sinks:
             if end.outgoing is not None and not self.writes_logged(process, time):
                 self.write(process, end, 1, time)

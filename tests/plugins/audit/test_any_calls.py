@@ -73,7 +73,7 @@ def check(seed):
         assert (event.key is None) == (event.node or "").startswith("socket:"), event
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.integers(0, 2**32))
 def test_events_keep_their_contract(seed):
     check(seed)

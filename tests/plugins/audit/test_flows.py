@@ -384,6 +384,24 @@ def test_pipeline_is_implied():
     assert Decoded(log).reach() == {"file:/out"}
 
 
+def test_shell_does_not_read_the_pipe_that_it_holds_for_a_slow_child():
+    log = Log()
+    shell = log.process(10, "/bin/sh").pipe(3, 4)
+    shell.fork(11).dup(4, 1).close(3, 4).exec("/bin/cat").open("/secret", 3)
+    sort = shell.close(4).fork(12)
+    shell.close(3).open("/unrelated", 3, os.O_WRONLY)
+    sort.dup(3, 0).close(3).open("/out", 1, os.O_WRONLY).exec("/bin/sort")
+    assert Decoded(log).reach() == {"file:/out"}
+
+
+def test_shell_reads_the_output_of_a_substituted_command():
+    log = Log()
+    shell = log.process(10, "/bin/sh").pipe(3, 4)
+    shell.fork(11).close(3).dup(4, 1).close(4).exec("/bin/cat").open("/secret", 3).exit()
+    shell.close(4, 3).open("/out", 3, os.O_WRONLY)
+    assert Decoded(log).reach() == {"file:/out"}
+
+
 def test_connections_are_implied():
     log = Log()
     log.process(10, "/bin/app").accept(3, 4, REMOTE).connect(5, ("192.0.2.9", 443)).open("/secret", 6)
