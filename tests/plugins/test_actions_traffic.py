@@ -15,14 +15,18 @@ LOOPBACKS = ("127.0.0.1", "::1")
 CLONE_NEWNET = 0x40000000
 
 
+def learn_to_allow(host, act, sink):
+    act(f"taint(); {sink.connect}; s.send(SECRET)")
+    assert sink.take() == SECRET.encode()
+    host.finish_learning()
+
+
 @on_island
 def test_tainted_bytes_never_arrive_over_tcp(folder):
     with island(folder) as host:
         sinks, learned = [host.sink("tcp", address) for address in LOOPBACKS], host.sink("tcp")
         act, outsider = host.start(["socket:out:tcp:*"]), host.actor()
-        act(f"taint(); {learned.connect}; s.send(SECRET)")
-        assert learned.take() == SECRET.encode()
-        host.finish_learning()
+        learn_to_allow(host, act, learned)
 
         for sink in sinks:
             unconnected = f"s = socket.socket({int(sink.socket.family)})"
@@ -73,9 +77,7 @@ def test_tainted_bytes_never_arrive_over_udp(folder):
         sinks, learned = [host.sink("udp", address) for address in LOOPBACKS], host.sink("udp")
         act = host.start([sink.node for sink in (*sinks, learned)], scope="cgroup")
         outsider = host.actor()
-        act(f"taint(); {learned.connect}; s.send(SECRET)")
-        assert learned.take() == SECRET.encode()
-        host.finish_learning()
+        learn_to_allow(host, act, learned)
 
         for sink in sinks:
             unconnected = f"s = socket.socket({int(sink.socket.family)}, UDP)"

@@ -1,0 +1,120 @@
+/* The questions to the warden, and the tables of targets and of verdicts that still stand. */
+#pragma once
+#include "bpf.h"
+
+/* The sensor's types and ways of reading the kernel, without its maps and programs. */
+#pragma push_macro("MAP")
+#pragma push_macro("RING")
+#undef MAP
+#undef RING
+#undef GLOBAL
+#define MAP(name, ...) extern int name
+#define RING(name, ...) extern int name
+#define GLOBAL INLINE
+#include "calls.h"
+#pragma pop_macro("MAP")
+#pragma pop_macro("RING")
+
+static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
+static long (*const bpf_skb_load_bytes)(void *packet, u32 offset, void *to, u32 size) = (void *)26;
+static void *(*const bpf_ringbuf_reserve)(void *ring, u64 size, u64 flags) = (void *)131;
+static void (*const bpf_ringbuf_submit)(void *record, u64 flags) = (void *)132;
+
+KERNEL net { struct ns_common ns; };
+KERNEL sock_cgroup_data { void *cgroup; };
+KERNEL sock___hooked { struct sock_cgroup_data sk_cgrp_data; };
+KERNEL sock_common___bound { int skc_bound_dev_if; };
+
+/* Of `struct __sk_buff` and `struct bpf_sockopt`, whose layouts are fixed. */
+struct packet { u32 length, type, mark, unused[7], interface, more[31]; void *sock; u32 segment_size; };
+struct option { void *sock, *value, *end; s32 level, name, length; };
+
+enum { MAP_ARRAY_OF_MAPS = 12, TCP_CLOSE = 7, TS_COMPAT = 2, TIF_32BIT = 1 << 22 };
+enum { REFUSE, PASS, SWALLOW }; /* for a packet. A sender is told of the first, and not of the last. */
+enum answer { ALLOW, DENY, NO_TARGET };
+enum standing { UNJUDGED, ALLOWED_ONCE, CLEARED, DENIED, STANDINGS };
+enum { QUESTION_BYTES = 1 << 22, SMALL_DATAGRAM = 1500, LARGE_DATAGRAM = 1 << 16 };
+
+/* traffic.py mirrors these two, and the start of the third. The port is in network order. */
+struct destination { u64 high, low; u16 port, protocol; u32 zero; };
+struct question {
+    u64 time, process, sock, serial;
+    u64 pair, stamp; /* a hash of the process and destination, and one of the version and selection */
+    struct destination to, from;
+    u32 pid, descriptor, network, interface, mark, length, segment_size;
+    u8 traffic_class, hops, padding[2];
+};
+
+struct connection {
+    struct address local; /* once it is denied. TCP Fast Open had yet to choose it when the question was asked. */
+    u64 serial, stamp;
+    s32 waiting; /* questions about it */
+    u32 denied;
+};
+
+struct sensor_processes {
+    int (*type)[MAP_HASH];
+    int (*max_entries)[1];
+    int (*map_flags)[NO_PREALLOC];
+    int (*key_size)[sizeof(u32)];
+    int (*value_size)[sizeof(struct process)];
+};
+struct {
+    int (*type)[MAP_ARRAY_OF_MAPS];
+    int (*max_entries)[1];
+    u32 *key;
+    struct sensor_processes *values[];
+} sensor SEC(".maps");
+
+MAP(targets, MAP_HASH, struct destination, u8, 4096, NO_PREALLOC); /* a zero address or port stands for any */
+MAP(no_targets, MAP_LRU_HASH, u64, u64, 4096, 0);                  /* those that `targets` takes in needlessly */
+MAP(verdicts, MAP_LRU_HASH, u64, u64, 16384, 0);                   /* stamp + standing, by pair */
+MAP(held, MAP_LRU_HASH, u64, struct connection, 32768, 0);         /* by sock */
+MAP(overflow, MAP_ARRAY, u32, u64, 1, 0);
+RING(questions, QUESTION_BYTES);
+
+u64 selection; /* 0 while nothing is to be held */
+
+INLINE void count_overflow(void)
+{
+    u32 first = 0;
+    u64 *count = bpf_map_lookup_elem(&overflow, &first);
+    if (count)
+        __sync_fetch_and_add(count, 1);
+}
+
+INLINE struct process *sender(u64 task)
+{
+    u32 first = 0, pid = GET(task, task_struct, tgid);
+    void *table = bpf_map_lookup_elem(&sensor, &first);
+    struct process *process = table ? bpf_map_lookup_elem(table, &pid) : NULL;
+    return process && !process->muted ? process : NULL;
+}
+
+INLINE u64 destination_id(struct destination *to) { return mix(mix(mix(to->port, to->protocol), to->high), to->low); }
+
+INLINE bool is_target(struct destination *to)
+{
+    struct destination port = {.port = to->port, .protocol = to->protocol}, any = {.protocol = to->protocol};
+    struct destination host = {.high = to->high, .low = to->low, .protocol = to->protocol};
+    bool listed = bpf_map_lookup_elem(&targets, &any) || bpf_map_lookup_elem(&targets, &port) ||
+                  bpf_map_lookup_elem(&targets, &host) || bpf_map_lookup_elem(&targets, to);
+    return listed && !recall(&no_targets, destination_id(to));
+}
+
+INLINE u64 standing_of(struct question *q, struct process *process)
+{
+    q->process = process->key;
+    q->pair = mix(process->life, destination_id(&q->to));
+    q->stamp = mix(mix(selection, q->pair), process->holder.version);
+    u64 standing = recall(&verdicts, q->pair) - q->stamp;
+    return standing < STANDINGS ? standing : UNJUDGED;
+}
+
+INLINE void sign(struct question *q, u64 task, u64 sock)
+{
+    q->time = bpf_ktime_get_ns(), q->pid = visible_pid(task);
+    q->sock = sock, q->serial = serial_of(sock);
+    q->network = GET(GET(sock, sock_common, skc_net.net), net, ns.inum);
+    q->interface = GET(sock, sock_common___bound, skc_bound_dev_if);
+}
