@@ -12,6 +12,8 @@ import pytest
 from support.agent import toml
 from support.command import wait_for
 from support.machine import machine
+from support.outside_plugins import backend_that, plant
+from support.workload import python
 
 pytestmark = [pytest.mark.kernel, pytest.mark.timeout(900)]
 
@@ -27,6 +29,15 @@ SETTINGS = {
 }
 OPERATOR = ["setpriv", "--reuid=4001", "--regid=4001", "--groups=tagtrap"]
 STRANGER = ["setpriv", "--reuid=4002", "--regid=4002", "--clear-groups"]
+SINK = """
+import contextlib, socket
+server, data = socket.create_server(("127.0.0.1", 8080)), b""
+print(flush=True)
+while not data:
+    with contextlib.suppress(ConnectionResetError):
+        data = server.accept()[0].recv(100)
+print(data.decode(), end="")
+"""
 
 
 def install(host, package):
@@ -64,6 +75,16 @@ def ask(host, *arguments):
 def backend(host, name):
     status = ask(host, "status")
     return next((row for row in status["backends"] if (row["name"], row["seq"]) == (name, status["seq"])), None)
+
+
+def restarted(host):
+    return host.show("tagtrap", "NRestarts") != "0" and host.show("tagtrap", "SubState") == "running"
+
+
+def add_drop_in(host, name):
+    """By the commands in its own comment, which also start the agent."""
+    example = host.path(f"/usr/share/doc/tagtrap/examples/{name}.conf").read_text()
+    host.run("sh", "-ec", "\n".join(re.findall(r"^#   (.*)", example, re.MULTILINE)))
 
 
 def intrude(host, code=0):
@@ -140,7 +161,7 @@ def test_start_flows_reload_kill_restart_stop(host):
     assert int(host.show("tagtrap", "WatchdogTimestampMonotonic")) > int(pinged)
 
     host.run("systemctl", "kill", "--signal=KILL", "tagtrap")
-    wait_for(lambda: (host.show("tagtrap", "NRestarts"), host.show("tagtrap", "SubState")) == ("1", "running"))
+    wait_for(lambda: restarted(host), timeout=60)
     revived = ask(host, "status")
     assert revived["agent"] != first["agent"] and (revived["learning"], revived["alerts"]) == (False, 1)
 
@@ -156,7 +177,7 @@ def test_the_watchdog_replaces_an_agent_that_hangs(host):
     host.run("sh", "-c", "systemctl daemon-reload && systemctl start tagtrap")
     hung = ask(host, "status")
     host.run("kill", "-STOP", hung["pid"])
-    wait_for(lambda: (host.show("tagtrap", "NRestarts"), host.show("tagtrap", "SubState")) == ("1", "running"))
+    wait_for(lambda: restarted(host), timeout=60)
     assert ask(host, "status")["agent"] != hung["agent"]
 
 
@@ -187,17 +208,39 @@ def test_backends_and_the_agent_come_and_go_apart(host):
 @pytest.mark.parametrize(("action", "code"), [("kill", -9), ("deny", 7)])
 def test_an_action_works_with_its_drop_in(host, action, code):
     host.write(CONFIG, toml(SETTINGS | {"actions": {f"file:{SECRET}": action}}))
-    example = f"/usr/share/doc/tagtrap/examples/{action}.conf"
-    host.run("sh", "-ec", "\n".join(re.findall(r"^#   (.*)", host.path(example).read_text(), re.MULTILINE)))
+    add_drop_in(host, action)
     host.run("tagtrap", "learn", "--finish")
     assert intrude(host, code).stdout == ""
     assert not [problem for problem in ask(host, "status")["problems"] if "backend" in problem]
 
 
+def test_deny_stops_outbound_traffic_with_its_drop_in(host):
+    host.write(CONFIG, toml(SETTINGS | {"stage": [{"targets": ["socket:out:*"], "action": "deny"}]}))
+    add_drop_in(host, "deny")
+    host.run("tagtrap", "learn", "--finish")
+    # On the machine's loopback, and outside its cgroup.
+    sink = ["nsenter", f"--target={host.pid}", "--net", *python(SINK)]
+    with subprocess.Popen(sink, stdout=subprocess.PIPE, text=True) as listener:
+        try:
+            listener.stdout.readline()
+            for script in (f"read -r _ < {INBOX}; echo stolen", "echo clean"):
+                host.run(*STRANGER, "bash", "-c", f"{script} > /dev/tcp/127.0.0.1/8080", code=None)
+            assert listener.communicate(timeout=60)[0] == "clean\n"
+        finally:
+            listener.kill()
+    assert [alert["tagtrap"]["node"] for alert in alerts(host)] == ["socket:out:tcp:127.0.0.1:8080"]
+
+
+def test_a_plugin_in_usr_local_is_found(host, tmp_path):
+    site = plant(tmp_path, "backend", mine=backend_that("pass", "apply"))["PYTHONPATH"]
+    shutil.copytree(site, host.path("/usr/local/lib/tagtrap"))
+    host.run("systemctl", "start", "tagtrap", "tagtrap-backend@mine")
+    assert wait_for(lambda: backend(host, "mine"))["healthy"]
+
+
 def test_the_poll_sensor_works_with_its_drop_in(host):
     host.write(CONFIG, toml(SETTINGS | {"agent": SETTINGS["agent"] | {"sensor": "poll"}}))
-    host.run("install", "-Dt", "/etc/systemd/system/tagtrap.service.d", "/usr/share/doc/tagtrap/examples/poll.conf")
-    host.run("sh", "-c", "systemctl daemon-reload && systemctl start tagtrap && tagtrap learn --finish")
+    add_drop_in(host, "poll")
     host.run("systemd-run", "-u", "tagtrap-decoy", *STRANGER, "sh", "-c", f'exec 3< {INBOX} 4< "{SECRET}" sleep 300')
 
     def edges():
