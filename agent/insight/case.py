@@ -12,26 +12,15 @@ from msgspec import Struct
 from ...game.document import BudgetTooSmall, GameDoc
 from ...game.model import Game
 from ...game.solvers import solve
-from ...game.strategy import Attack, Deployment, Independent, Policy, Regret, Rule, Unguardable
+from ...game.strategy import Deployment, Independent, Policy, Rule, Unguardable
 from ..plan import Plan, Terms
+from ..planning import make_plan
 from ..policy_view import Arming, amount, arming
 from .flow_map import FlowMap
 
 __all__ = ["Case", "Figures"]
 
 COIN_STEPS = 50
-
-_NOTHING = Policy(
-    solver="none",
-    loss=0.0,
-    bound=0.0,
-    upkeep=0.0,
-    detection=None,
-    seconds=0.0,
-    regret=Regret(0.0, 0.0),
-    deployments=(Deployment(1.0),),
-    attacks=(Attack(1.0, ()),),
-)
 
 
 class Figures(Struct, frozen=True):
@@ -50,19 +39,26 @@ class Case:
     whole: GameDoc  # with every stage
     game: Game | None  # as it was solved; None when there is no entry
     terms: Terms
-    solved: Policy = field(default_factory=lambda: _NOTHING)
+    solved: Policy
     left_out: tuple[int, ...] = ()  # stages, counted from 1
     standing: Mapping[str, Arming] = field(default_factory=dict)  # their targets, which are always armed
     problems: tuple[str, ...] = ()
     rough: bool = False
 
     @classmethod
+    def of_file(cls, name: str, doc: GameDoc, terms: Terms) -> "Case":
+        """Not solved yet: it has the policy of an empty graph. Raises GameError if the file is not sound."""
+        if (game := _game(doc)) is None:
+            FlowMap.of_doc(doc)
+        idle = make_plan(msgspec.structs.replace(doc, nodes=[], edges=[]), terms, None)[0].solved
+        return cls(name, doc, game, terms, msgspec.structs.replace(idle, notes=()))
+
+    @classmethod
     def of_plan(cls, whole: GameDoc, played: GameDoc, plan: Plan, terms: Terms) -> "Case":
-        game = Game.from_doc(played) if any(node.entry for node in played.nodes) else None
         always = {node.id for node in whole.nodes if node.stages and not set(node.stages).isdisjoint(plan.left_out)}
         standing = {node: armed for node, armed in arming(plan.policy).items() if node in always}
         rough = _cut_short(plan.solved)
-        return cls(None, whole, game, terms, plan.solved, plan.left_out, standing, plan.problems, rough)
+        return cls(None, whole, _game(played), terms, plan.solved, plan.left_out, standing, plan.problems, rough)
 
     def solve(self, seconds: float, warm: Policy | None = None) -> "Case":
         """With the policy for its game and terms. Like the agent, it keeps to a budget that cannot buy the floor."""
@@ -183,6 +179,10 @@ class Case:
             f"{self.file} has no entry, a node where an intruder may come in, so there is nothing to guard yet. "
             "Try one with `tagtrap tune --entry NODE`, or name some with `tagtrap import --entry`."
         )
+
+
+def _game(doc: GameDoc) -> Game | None:
+    return Game.from_doc(doc) if any(node.entry for node in doc.nodes) else None
 
 
 def _cut_short(policy: Policy) -> bool:

@@ -6,7 +6,7 @@ from .case import Case
 from .roles import Role
 from .routes import Intrusion, Step, Trail
 from .tune_view import print_changes, print_figures, print_notes, print_routes, prose
-from .wording import caption, shortened
+from .wording import caption, fine, shortened
 
 __all__ = ["print_intrusion", "print_role"]
 
@@ -27,7 +27,7 @@ def print_intrusion(case: Case, found: Intrusion) -> None:
 def print_role(role: Role) -> None:
     kinds = ["an entry"] * role.entry + [f"a target of {stage}" for stage in role.stages]
     say(role.node, bold=True)
-    say(f"It {'is ' + ' and '.join(kinds) + ', and ' if kinds else ''}carries {percent(role.traffic)} of the traffic.")
+    say(f"It {'is ' + ' and '.join(kinds) + ', and ' if kinds else ''}carries {fine(role.traffic)} of the traffic.")
     say()
     if role.armed:
         origins = [
@@ -37,7 +37,7 @@ def print_role(role: Role) -> None:
         more = f" and {len(role.origins) - len(origins):,} more" if len(role.origins) > len(origins) else ""
         prose(f"Armed {percent(role.armed)} of the time, for flows from {', '.join(origins)}{more}.", bold=True)
         part = f", of the policy's {amount(role.now.upkeep)}" if role.reason == "armed" else ""
-        inspected = percent(role.armed * role.traffic)
+        inspected = fine(role.armed * role.traffic)
         prose(f"That costs {amount(role.upkeep)} in upkeep{part}, and inspects {inspected} of the traffic.")
     else:
         say("Never armed.", bold=True)

@@ -8,7 +8,6 @@ from msgspec.structs import replace
 
 from ...game.deadline import Deadline
 from ...game.document import GameDoc, GameError
-from ...game.model import Game
 from ...policy.client import AgentAway, Client
 from ...policy.errors import InputError
 from ..asking import whole_game
@@ -48,13 +47,11 @@ def load_case(source: Source, step: Progress, share: float, names: Sequence[str]
     doc = read_game(source.game_path)
     name = "standard input" if source.game_path == "-" else os.path.basename(source.game_path)
     try:
-        game = Game.from_doc(doc) if any(node.entry for node in doc.nodes) else None
-        case = Case(name, doc, game, terms)
-        flows = case.flows  # which also checks a file that has no entry
+        case = Case.of_file(name, doc, terms)
     except GameError as error:
         raise InputError(f"{name}: {error}") from None
     for query in names:
-        flows.find(query)
+        case.flows.find(query)
     step(f"Solving {len(doc.nodes):,} nodes and {len(doc.edges):,} edges")
     deadline = Deadline.after(source.time_limit)
     return case.solve(share * source.time_limit), deadline

@@ -10,7 +10,7 @@ from ..terminal import counted, percent, print_table, route, say
 from .case import Case, Figures
 from .tradeoff import Curve
 from .what_if import Comparison
-from .wording import LOSS, ROUGH, UPKEEP, detected, no_curve, skipped
+from .wording import LOSS, ROUGH, UPKEEP, detected, fine, no_curve, skipped
 
 __all__ = ["print_changes", "print_comparison", "print_curve", "print_figures", "print_notes", "print_routes", "prose"]
 
@@ -19,7 +19,7 @@ MOST_ROUTES = 5
 
 _FIGURES: dict[str, Callable[[Figures], str]] = {
     "Detection": detected,
-    "Traffic inspected": lambda figures: percent(figures.inspected),
+    "Traffic inspected": lambda figures: fine(figures.inspected),
     "Armed nodes": lambda figures: f"{figures.armed:,}",
     "Upkeep": lambda figures: amount(figures.upkeep),
     "Loss": lambda figures: amount(figures.loss) + "*" * figures.rough,

@@ -6,7 +6,7 @@ from ..terminal import percent
 from .case import Figures
 from .routes import Intrusion, Step, Trail
 
-__all__ = ["LOSS", "ROUGH", "UPKEEP", "caption", "detected", "no_curve", "shortened", "skipped"]
+__all__ = ["LOSS", "ROUGH", "UPKEEP", "caption", "detected", "fine", "no_curve", "shortened", "skipped"]
 
 UPKEEP = "what the traps and rules cost on average, in the units of the stages' losses"
 LOSS = "upkeep plus the harm that the worst intruder can expect to do"
@@ -20,6 +20,13 @@ def detected(figures: Figures) -> str:
     if figures.detection is not None and 0.9995 <= figures.detection < 1 - 1e-6:
         return ">99.9%"  # rounding must not promise certainty
     return percent(0.0 if figures.detection is None and figures.unguardable else figures.detection)
+
+
+def fine(share: float) -> str:
+    """A share of traffic. Good policies differ in tenths of a percent and below."""
+    if not 0 < share < 0.00995:
+        return percent(share)
+    return "<0.001%" if share < 1e-5 else f"{100 * share:#.2g}%"
 
 
 def no_curve(figures: Figures) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...policy.nodes import printable
 from ..insight.case import Case
+from ..insight.wording import fine
 from ..terminal import counted, percent
 from .layout import BOX_HEIGHT, WIDTH, Layout, lay_out
 from .markup import el
@@ -103,7 +104,7 @@ def _box(case: Case, sketch: Sketch, node: int, layout: Layout, number: int) -> 
     odds = percent(armed.chance).replace(".0%", "%") if armed else ""
     stages = [case.stage_names[stage] for stage in np.flatnonzero(case.flows.targets[:, node]).tolist()]
     facts = ["an entry"] * entry + [f"a target of {', '.join(stages)}"] * bool(stages)
-    facts += [f"armed {odds} of the time"] * bool(armed) + [f"{percent(case.share(name))} of traffic"] * bool(case.game)
+    facts += [f"armed {odds} of the time"] * bool(armed) + [f"{fine(case.share(name))} of traffic"] * bool(case.game)
     width, two_lines = layout.box_width, bool(detail or armed)
     left, room = x - width / 2, int((width - 2 * PADDING) / DETAIL_COLUMN) - len(odds) - 2 * bool(odds)
     kinds = ["entry"] * entry + ["target"] * bool(stages) + ["armed"] * bool(armed)

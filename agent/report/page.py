@@ -8,8 +8,8 @@ from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
 from ..durations import spoken
-from ..insight.wording import LOSS, ROUGH, UPKEEP, caption, detected, no_curve, skipped
-from ..terminal import counted, percent
+from ..insight.wording import LOSS, ROUGH, UPKEEP, caption, detected, fine, no_curve, skipped
+from ..terminal import counted
 from .chart import chart
 from .drawing import flow_figure
 from .facts import Facts
@@ -87,7 +87,7 @@ def _headline(facts: Facts) -> str:
     claim = f"This policy catches at least {detected(figures).lstrip('>')} of full attacks"
     if figures.unguardable:
         return f"{claim}, but {counted(figures.unguardable, 'route')} cannot be guarded."
-    return f"{claim}, and inspects {percent(figures.inspected).replace('<', 'under ')} of traffic."
+    return f"{claim}, and inspects {fine(figures.inspected).replace('<', 'under ')} of traffic."
 
 
 def _warnings(facts: Facts) -> Iterator[Child]:
@@ -121,7 +121,7 @@ def _figures(facts: Facts) -> Iterator[Element]:
     caught = f"of attacks through every stage are caught{guarded}"
     nothing = figures.detection is None and not figures.unguardable
     yield tile("Detection", detected(figures), "there is no full attack to catch" if nothing else caught)
-    yield tile("Inspected", percent(figures.inspected), "of traffic passes a trap, on average")
+    yield tile("Inspected", fine(figures.inspected), "of traffic passes a trap, on average")
     yield tile("Armed", f"{figures.armed:,}", f"of {counted(len(case.flows.ids), 'node')}, at least some of the time")
     routes = f"{'route looks' if figures.unguardable == 1 else 'routes look'} like normal traffic all the way"
     yield tile("Unguardable", f"{figures.unguardable:,}", routes, "warn" if figures.unguardable else "")

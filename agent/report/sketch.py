@@ -5,9 +5,9 @@ to it and on from it, for as long as there is room.
 """
 
 import heapq
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice, pairwise, zip_longest
+from itertools import pairwise, zip_longest
 
 import numpy as np
 
@@ -22,9 +22,10 @@ __all__ = ["ENTRIES", "Sketch", "Spot", "sketch"]
 ENTRIES = -1  # the first band; one for each stage follows, and then one for nodes off the routes
 
 MOST_NODES = 48  # the best attack may add to these
-SMALL = 36  # a graph in which flows from the entries reach no more nodes than this is drawn whole
+SMALL = 36  # if flows from the entries reach no more nodes than this, all of those are drawn
+TINY = 22  # a graph of no more nodes is drawn whole, and one with no route has this many drawn
 MOST_ARMED, MOST_ENTRIES, MOST_TARGETS, MOST_UNGUARDABLE = 15, 5, 4, 4  # targets for each stage
-MOST_OTHER_EDGES = 45
+MOST_OTHER_EDGES = 40  # any more would hide the routes, and then none is drawn
 LONGEST_WAY = 5  # nodes between two that matter
 
 
@@ -100,7 +101,7 @@ class _Artist:
             for node in np.flatnonzero(downstream).tolist():
                 self._connect(node)
         self.sketch.routed = bool(flows.targets[:, downstream].any())
-        if not self.sketch.routed:
+        if not self.sketch.routed or len(flows.ids) <= TINY:
             self._spread()
         self._add_other_edges()
 
@@ -159,9 +160,9 @@ class _Artist:
         return path[: next((end for end, node in enumerate(path, start=1) if node in self.spots), len(path))]
 
     def _spread(self) -> None:
-        """With no route to show, shows the busiest part of the graph, starting from the entries."""
+        """Adds nodes that are on no route: the busiest neighbours of what is drawn, and then the busiest of all."""
         graph, traffic = self._flows.graph, self._flows.traffic
-        seeds = iter(self._busiest(np.arange(graph.size), SMALL))
+        seeds = iter(self._busiest(np.arange(graph.size), TINY))
         queue: list[tuple[bool, float, int, int]] = []
 
         def look_round(node: int) -> None:
@@ -171,7 +172,7 @@ class _Artist:
 
         for node in self.spots:
             look_round(node)
-        while len(self.spots) < min(SMALL - 6, graph.size):
+        while len(self.spots) < min(TINY, graph.size):
             upstream, _, node, parent = heapq.heappop(queue) if queue else (False, 0.0, next(seeds), -1)
             if node not in self.spots:
                 self._place(node, self._elsewhere, None if parent < 0 else parent)
@@ -189,12 +190,9 @@ class _Artist:
             if (tail, head) not in edges
         ]
         returns = [edge for edge in others if edge[::-1] in edges]  # these only add an arrowhead
-        fresh = sorted((edge for edge in others if edge[::-1] not in edges), key=self._span)
-        for edge in (*returns, *islice(fresh, MOST_OTHER_EDGES if len(fresh) <= MOST_OTHER_EDGES else 20)):
+        fresh = [edge for edge in others if edge[::-1] not in edges]
+        for edge in returns + fresh if len(fresh) <= MOST_OTHER_EDGES else returns:
             self._join(*edge, "faint")
-
-    def _span(self, edge: Sequence[int]) -> int:
-        return abs(self.spots[edge[0]].band - self.spots[edge[1]].band)
 
     def _place(self, node: int, band: int, parent: int | None) -> None:
         stages: Iterable[int] = np.flatnonzero(self._flows.targets[:, node]).tolist()

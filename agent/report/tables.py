@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 from ..insight.case import Case
 from ..insight.routes import Trail
 from ..insight.tradeoff import Curve
-from ..insight.wording import detected, shortened
+from ..insight.wording import detected, fine, shortened
 from ..policy_view import Arming, amount
 from ..terminal import counted, percent
 from .facts import Live
@@ -57,7 +57,7 @@ def curve_table(curve: Curve) -> Element:
         el(
             "tr.now" if point.current else "tr",
             el("td.mark", "now" * point.current),
-            _numbers(detected(point.figures), percent(point.figures.inspected), amount(point.figures.upkeep)),
+            _numbers(detected(point.figures), fine(point.figures.inspected), amount(point.figures.upkeep)),
             _numbers(amount(point.figures.loss) + "*" * point.figures.rough),
             el("td", (el("code.setting", line) for line in point.config.splitlines())),
         )
@@ -98,7 +98,7 @@ def _policy_row(case: Case, node: str, armed: Arming) -> Element:
             (name(origin, 24 if origins[1:] else 40) for origin in origins[:MOST_ORIGINS]),
             el("span.muted", f"and {len(origins) - MOST_ORIGINS:,} more", title=others) if others else None,
         ),
-        _numbers(percent(case.share(node))),
+        _numbers(fine(case.share(node))),
     )
 
 

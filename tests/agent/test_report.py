@@ -88,7 +88,7 @@ def assert_legible(page):
 
 def test_the_page_leads_with_the_figures_and_marks_the_attack(show):
     page = show(bridge(), min_detection=0.9)
-    assert page.inner_text("h1") == "This policy catches at least 90.0% of full attacks, and inspects 0.9% of traffic."
+    assert page.inner_text("h1") == "This policy catches at least 90.0% of full attacks, and inspects 0.90% of traffic."
     assert page.locator(".flows .armed text").all_text_contents() == ["b", "90%"]
     assert page.locator(".flows .wire.attack").count() == 4
     tops = {

@@ -71,7 +71,7 @@ def test_a_what_if_that_the_budget_cannot_buy_says_so():
 def test_the_command_on_a_file(folder):
     game = saved(bridge(), folder)
     rows = [" ".join(line.split()) for line in tagtrap("tune", game, "--min-detection", 0.9).stdout.splitlines()]
-    assert [row for row in rows if row.startswith("now")] == ["now 90.0% 0.9% 1 1.80 1.80 min_detection = 0.9"]
+    assert [row for row in rows if row.startswith("now")] == ["now 90.0% 0.90% 1 1.80 1.80 min_detection = 0.9"]
     both = tagtrap_json("tune", "--game", game, "--without", "b", "--without", "c", "--entry", "u")
     assert (both["without"], both["entries"]) == (["b", "c"], ["u"]) and both["then"]["loss"] > both["now"]["loss"]
     assert "once" in tagtrap("tune", game, "--game", game, code=2).stderr

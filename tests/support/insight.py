@@ -9,7 +9,6 @@ from support.games import payoffs, sketch
 from tagtrap.agent import Agent
 from tagtrap.agent.insight.case import Case
 from tagtrap.agent.plan import Terms
-from tagtrap.game import Game
 from tagtrap.policy.events import Exec, Fork, Read, Running, Write
 
 PORT, SERVER, SHELL, JOB = "socket:in:tcp:80", "process:/srv/web", "process:/bin/sh", "process:/srv/backup"
@@ -23,7 +22,7 @@ STAGES = [
 
 
 def solved(doc, **terms):
-    return Case("game.json", doc, Game.from_doc(doc), Terms(**terms)).solve(20)
+    return Case.of_file("game.json", doc, Terms(**terms)).solve(20)
 
 
 def saved(doc, folder):
