@@ -84,7 +84,7 @@ GLOBAL int report_move(struct work *w, struct process *process, struct call *cal
         return 0;
     prepend_length(w, end);
     if (submit(w, linking ? LINK : RENAME, process->key, key))
-        raise_object(key, new_cause());
+        raise_object(key, 0, first_time().stamp);
     return 0;
 }
 

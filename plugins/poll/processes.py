@@ -20,6 +20,8 @@ __all__ = ["Process", "Processes", "Program"]
 
 _TICKS = os.sysconf("SC_CLK_TCK")
 _PF_FORKNOEXEC, _PF_KTHREAD = 0x40, 0x200000
+# A terminal or a log is often open both ways as all three, but is used one way as each.
+_STANDARD_MODES = {"0": stat.S_IRUSR, "1": stat.S_IWUSR, "2": stat.S_IWUSR}
 _NULL = os.makedev(1, 3)
 
 
@@ -192,5 +194,7 @@ def _descriptors(pid: int) -> Iterator[tuple[int, str, os.stat_result, int]]:
         for entry in entries:
             with contextlib.suppress(OSError):
                 link, status, mode = os.readlink(entry), os.stat(entry), os.lstat(entry).st_mode
+                if mode & stat.S_IRUSR and mode & stat.S_IWUSR:
+                    mode = _STANDARD_MODES.get(entry.name, mode)
                 if link == os.readlink(entry):  # and not another file that has taken the number meanwhile
                     yield int(entry.name), link, status, mode

@@ -61,6 +61,45 @@ def test_ping_pong_settles_and_still_passes_on_what_is_new(run, file, folder):
     assert len(watched.of(Read, Write, node=None)) < 300
 
 
+def test_a_mesh_of_busy_connections_settles(run, file, folder):
+    (folder / "page").write_text("data")
+    watched = run("""
+        import select
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        links = {(client, server, n): socket.socketpair() for client in "ab" for server in "cd" for n in range(3)}
+        def talk(name):
+            ends = [pair[link.index(name)] for link, pair in links.items() if name in link]
+            left = dict.fromkeys(ends, 1000)
+            for end in ends if name in "ab" else ():
+                end.send(b"?")
+            while left:
+                for end in select.select(left, [], [])[0]:
+                    end.recv(1), get("page"), put(name), end.send(b"!")
+                    left[end] -= 1
+                    if name == "a" and end is ends[0] and left[end] == 500:
+                        get("secret")
+                    if not left[end]:
+                        del left[end]
+        join(*[spawn(talk, name) for name in "abcd"])
+    """)
+    assert watched.reached_from(file("secret")) >= {file("a"), file("c")}
+    assert len(watched.of(Read, Write, node=None)) < 48000 / 10
+
+
+def test_news_travels_the_whole_of_a_long_settled_relay(run, file):
+    watched = run("""
+        pipes = [os.pipe() for _ in range(25)]
+        def relay(n):
+            for _ in range(40):
+                os.read(pipes[n][0], 1), put(f"stop{n}"), os.write(pipes[n + 1][1], b"!")
+        relays = [spawn(relay, n) for n in range(24)]
+        for lap in range(40):
+            os.write(pipes[0][1], get("secret")[:1] if lap == 39 else b"!"), os.read(pipes[-1][0], 1)
+        join(*relays)
+    """)
+    assert watched.reached_from(file("secret")) == {file(f"stop{n}") for n in range(24)}
+
+
 def test_what_comes_through_a_shared_mapping_is_not_hidden(run, file, folder):
     (folder / "table").write_text("data")
     watched = run("""

@@ -167,6 +167,13 @@ def test_watchdog_adds_renames_removals_and_brief_writes(folder):
         assert watched.of(Rename)[0].new_node == final
 
 
+def test_a_log_open_both_ways_as_standard_error_is_only_written(folder):
+    with polling(
+        "os.dup2(log := os.open('secret', os.O_RDWR), 2); os.close(log); step()", folder, started=True
+    ) as seen:
+        assert (seen.drain().nodes(Read), seen.nodes(Write)) == (set(), {f"file:{folder}/secret"})
+
+
 def test_a_moving_offset_counts_as_traffic(folder):
     code = "log = open('log', 'wb', 0)\nwhile True: log.write(b'.'); time.sleep(0.01)"
     with polling(code, folder) as watched:

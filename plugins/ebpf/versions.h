@@ -1,0 +1,155 @@
+/* Keeps track of when a process or an object may have gained something, for the filter in repeats.h.
+ *
+ * Each has a version, which rises when a flow into it is reported. Processes that answer each other would raise each
+ * other's versions for ever, so each rise also has a distance: how many processes the news has passed through since it
+ * came in by a first-time flow. At HOPS it is taken for an echo, and raises no more versions. So that a longer chain
+ * is followed too, news goes on at any distance to a process that holds nothing as recent. */
+#pragma once
+#include "kernel.h"
+
+enum { OBJECTS = 1 << 14, HOPS = 10, WATCHED_MAPS = 4 };
+
+struct news { u32 distance, stamp; };
+
+struct holder {
+    u32 version;
+    u32 stamp;        /* of the most recent first-time flow upstream */
+    u32 shared_seen;  /* the version of `shared_memory` that it has caught up with */
+    u32 latest[HOPS]; /* the version after the last rise at each distance */
+};
+
+struct process {
+    u64 key, parent, alias;
+    u64 life; /* changes at exec, so that no repeat outlives it */
+    u32 uid;
+    bool muted, in_tree;            /* the agent is muted, but its children count if it is part of the tree */
+    bool owes_fork, owes_name;      /* that record was lost, or is yet to be sent */
+    bool shares;                    /* it has a shared mapping that is writable, or more than we keep track of */
+    u16 maps, mapped[WATCHED_MAPS]; /* the places in `objects` of its read-only shared mappings */
+    u32 intake;                     /* its rises, other than by visits */
+    struct holder holder;
+};
+
+/* Objects whose keys collide share a place, which can only make a flow be reported once more. */
+struct place {
+    u32 mapped; /* part of the key last mapped */
+    bool live;  /* that mapping's content may change */
+    struct holder holder;
+};
+
+MAP(objects, MAP_ARRAY, u32, struct place, OBJECTS, 0);
+
+u32 stamps;
+struct holder shared_memory; /* data moves through shared mappings unseen, so they all count as one object */
+
+INLINE u32 place_index(u64 key) { return key % OBJECTS; }
+INLINE struct place *place_at(u32 index) { return bpf_map_lookup_elem(&objects, &index); }
+INLINE bool later(u32 a, u32 b) { return (s32)(a - b) > 0; }
+INLINE struct news first_time(void) { return (struct news){0, __sync_fetch_and_add(&stamps, 1) + 1}; }
+
+GLOBAL u32 nearest_since(struct holder *holder, u32 version)
+{
+    for (u32 distance = 0; holder && distance < HOPS; distance++)
+        if (later(holder->latest[distance], version))
+            return distance;
+    return 0;
+}
+
+INLINE struct news news_since(struct holder *holder, u32 version)
+{
+    return (struct news){nearest_since(holder, version), holder->stamp};
+}
+
+/* Takes the news one hop further, to `holder`. Returns false if it is an echo. */
+INLINE bool travel(struct news *news, struct holder *holder)
+{
+    return ++news->distance < HOPS || later(news->stamp, holder->stamp);
+}
+
+INLINE void raise(struct holder *holder, struct news news)
+{
+    u64 distance = news.distance;
+    OPAQUE(distance);
+    u32 *latest = &holder->latest[distance < HOPS ? distance : HOPS - 1], version = holder->version;
+    if (later(news.stamp, holder->stamp))
+        holder->stamp = news.stamp;
+    *latest = version + 1;
+    if (__sync_fetch_and_add(&holder->version, 1) != version) /* another rise came in between */
+        *latest = __sync_fetch_and_add(&holder->version, 1) + 1;
+}
+
+/* Takes in what may have come through shared memory. Returns whether the version rose. */
+GLOBAL int catch_up(struct holder *holder)
+{
+    u32 version = shared_memory.version;
+    if (!holder || holder->shared_seen == version)
+        return false;
+    struct news news = news_since(&shared_memory, holder->shared_seen);
+    bool rises = travel(&news, holder);
+    if (rises)
+        raise(holder, news);
+    holder->shared_seen = version;
+    return rises;
+}
+
+INLINE void catch_up_with_maps(struct process *process)
+{
+    bool live = process->shares;
+    for (int n = 0; n < WATCHED_MAPS && n < process->maps; n++) {
+        struct place *place = place_at(process->mapped[n]);
+        live |= place && place->live;
+    }
+    if (live && catch_up(&process->holder))
+        process->intake++;
+}
+
+/* Passes news from `holder` into shared memory, without its coming straight back. */
+INLINE void spread(struct holder *holder, struct news news)
+{
+    u32 version = shared_memory.version;
+    raise(&shared_memory, news);
+    if (holder->shared_seen == version)
+        holder->shared_seen = version + 1;
+}
+
+GLOBAL int raise_object(u64 key, u32 distance, u32 stamp)
+{
+    struct place *place = place_at(place_index(key));
+    if (!place)
+        return 0;
+    raise(&place->holder, (struct news){distance, stamp});
+    if (place->mapped == key >> 32) {
+        place->live = true;
+        spread(&place->holder, (struct news){distance, stamp});
+    }
+    return 0;
+}
+
+GLOBAL int raise_process(struct process *process, u32 distance, u32 stamp)
+{
+    if (!process)
+        return 0;
+    raise(&process->holder, (struct news){distance, stamp});
+    if (process->shares)
+        spread(&process->holder, (struct news){distance, stamp});
+    return 0;
+}
+
+/* Notes a shared mapping of the object `key`. */
+INLINE void note_mapping(struct process *process, u64 key, bool writable)
+{
+    struct place *place = place_at(place_index(key));
+    if (place && place->mapped != key >> 32)
+        place->mapped = key >> 32, place->live = false;
+    u64 maps = process->maps;
+    OPAQUE(maps);
+    if (writable || maps >= WATCHED_MAPS)
+        process->shares = true;
+    else
+        process->mapped[maps] = place_index(key), process->maps++;
+    u32 stamp = first_time().stamp;
+    if (writable)
+        raise_object(key, 0, stamp);
+    process->intake++;
+    raise_process(process, 0, stamp);
+}
