@@ -7,7 +7,7 @@ wasted: the set of pairs at which it catches.
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .digraph import Digraph, Tree, flags
 from .document import Payoffs
 from .model import Flags, Floats, Game, Ints
 
-__all__ = ["Arena", "Guard", "Stakes", "Walk", "join_legs"]
+__all__ = ["Arena", "Guard", "Stakes", "Walk", "flatten", "join_legs"]
 
 Guard = frozenset[int]
 
@@ -63,6 +63,10 @@ def join_legs(trees: Sequence[Tree], end: int) -> list[list[int]]:
     return legs[::-1]
 
 
+def flatten(legs: Sequence[Sequence[int]]) -> list[int]:
+    return [legs[0][0], *(node for leg in legs for node in leg[1:])]
+
+
 @dataclass(frozen=True, eq=False)
 class Arena:
     graph: Digraph
@@ -105,6 +109,13 @@ class Arena:
         return frozenset(np.concatenate([v * self.origins + slot for slot, v in enumerate(self.allowed)]).tolist())
 
     @cached_property
+    def room(self) -> Floats:
+        """How much attack each node bears before arming it pays, with 1 for the average. It is never 0."""
+        costs = self.node_costs + self.rule_costs.mean()
+        room: Floats = costs / (costs.mean() or 1.0) + 1e-3
+        return room
+
+    @cached_property
     def _stage_bits(self) -> dict[int, int]:
         bits: dict[int, int] = {}
         for stage, node in np.argwhere(self.targets).tolist():
@@ -113,7 +124,7 @@ class Arena:
 
     def split(self, pairs: Iterable[int]) -> tuple[Ints, Ints]:
         """The nodes and the slots of some pairs."""
-        return np.divmod(np.fromiter(pairs, np.intp), self.origins)
+        return np.divmod(pairs if isinstance(pairs, np.ndarray) else np.fromiter(pairs, np.intp), self.origins)
 
     def guard(self, slot: int, nodes: Ints) -> Guard:
         return frozenset((nodes * self.origins + slot).tolist())
@@ -122,9 +133,9 @@ class Arena:
         nodes, slots = self.split(guard)
         return frozenset((self.nodes[nodes] * self.origins + slots).tolist())
 
-    def upkeep(self, guard: Guard) -> float:
+    def upkeep(self, guard: Guard | Ints) -> float:
         nodes, slots = self.split(guard)
-        return float(self.node_costs[np.unique(nodes)].sum() + self.rule_costs[slots].sum())
+        return float(self.node_costs[flags(self.size, nodes)].sum() + self.rule_costs[slots].sum())
 
     def walk(self, slot: int, nodes: Sequence[int], *, trim: bool = True) -> Walk:
         """Follows `nodes` through the stages. With `trim`, it stops on passing the last stage that it passes."""
@@ -165,8 +176,7 @@ class Arena:
             ends = np.flatnonzero(start < np.inf).tolist()
         routes = {}
         for end in ends:
-            legs = join_legs(trees, end)
-            path = [legs[0][0], *(node for leg in legs for _, node in pairwise(leg))]
+            path = flatten(join_legs(trees, end))
             routes[int(nodes[end])] = self.walk(slot, nodes[path].tolist(), trim=False)
         return routes
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from typing import NoReturn
 
 __all__ = ["NEVER", "Deadline", "OutOfTime"]
 
@@ -11,25 +11,29 @@ class OutOfTime(Exception):
     """Unwinds a search whose deadline has passed. Whoever set the deadline catches it."""
 
 
-@dataclass(frozen=True)
 class Deadline:
-    at: float
-
-    @classmethod
-    def after(cls, seconds: float) -> "Deadline":
-        return cls(time.perf_counter() + seconds)
+    def __init__(self, seconds: float, within: "Deadline | None" = None) -> None:
+        self._at, self._within = time.perf_counter() + seconds, within
+        self.missed = False  # some work under this deadline, or under a part of it, was given up
 
     @property
     def left(self) -> float:
-        return max(0.0, self.at - time.perf_counter())
+        return max(0.0, self._at - time.perf_counter())
 
-    def check(self) -> None:
-        if not self.left:
-            raise OutOfTime
+    def part(self, share: float, spare: float = 0.0) -> "Deadline":
+        """An earlier deadline, which leaves the rest of the time and `spare` seconds to later work."""
+        return Deadline(self.left * share - spare, self)
 
-    def part(self, fraction: float) -> "Deadline":
-        """A deadline that leaves the rest of the time to later work."""
-        return Deadline.after(self.left * fraction)
+    def check(self, seconds: float = 0.0) -> None:
+        """Gives up unless more than `seconds` are left."""
+        if self.left <= seconds:
+            self.give_up()
+
+    def give_up(self) -> NoReturn:
+        self.missed = True
+        if self._within:
+            self._within.give_up()
+        raise OutOfTime
 
 
 NEVER = Deadline(math.inf)

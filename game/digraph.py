@@ -74,7 +74,8 @@ class Digraph:
         """The positions in `indices` of the edges that leave `nodes`, node by node."""
         counts = self.degrees[nodes]
         ends = np.cumsum(counts)
-        return np.arange(counts.sum()) + np.repeat(self.indptr[nodes] - (ends - counts), counts)
+        edges: Ints = np.arange(counts.sum()) + np.repeat(self.indptr[nodes] - (ends - counts), counts)
+        return edges
 
     def induced(self, nodes: Numbers) -> "Digraph":
         """The graph among `nodes`, numbered in that order."""
@@ -122,8 +123,8 @@ class Digraph:
         """Dijkstra from each node with a finite `start`, paying a node's length on arriving there."""
         matrix = self._weighed
         np.concatenate((lengths.take(self.indices), start), out=matrix.data)
-        distance, parent = csgraph.dijkstra(matrix, indices=self.size, return_predecessors=True)
-        return Tree(distance[:-1], parent[:-1])
+        distance, parent = csgraph.dijkstra(matrix, indices=[self.size], return_predecessors=True)
+        return Tree(distance[0, :-1], parent[0, :-1])
 
     @cached_property
     def _weighed(self) -> "csr_array[np.float64, tuple[int, int]]":

@@ -54,7 +54,7 @@ def evaluate(
     walks = _walks(game, arena, attacks)
     attacker = Attacker(arena, guards, weights)
     upkeep = math.fsum(deployment.probability * _upkeep(game, deployment) for deployment in deployments)
-    bound = least_loss(arena, walks, harm, Deadline.after(BOUND_SECONDS))[1]
+    bound = least_loss(arena, walks, harm, Deadline(BOUND_SECONDS))[1]
     gain = Stakes.gain(game.payoffs)
     return Policy(
         solver=solver,
@@ -82,7 +82,7 @@ def detection(game: Game, deployments: Sequence[Deployment]) -> float | None:
 def defender_bound(game: Game, attacks: Sequence[Attack]) -> float:
     """The least loss of any deployment against `attacks`, or a proven lower bound if that is too hard to find."""
     arena = Arena.of(game)
-    return least_loss(arena, _walks(game, arena, attacks), Stakes.harm(game.payoffs), Deadline.after(BOUND_SECONDS))[1]
+    return least_loss(arena, _walks(game, arena, attacks), Stakes.harm(game.payoffs), Deadline(BOUND_SECONDS))[1]
 
 
 def unguardable(game: Game) -> tuple[Unguardable, ...]:
@@ -136,11 +136,11 @@ def _route(game: Game, slot: int, draws: list[list[int]], guards: list[Guard], w
     return Route(tuple(path), tuple(passes), waits, 1 - survival, harm - game.payoffs.detection_reward * (1 - survival))
 
 
-def _check_probabilities(name: str, choices: Sequence[Deployment] | Sequence[Attack]) -> float:
-    for position, choice in enumerate(choices):
-        if not 0 <= choice.probability <= 1 + 1e-6:
-            raise GameError(f"{name}[{position}]: the probability {choice.probability} is not between 0 and 1")
-    total = math.fsum(choice.probability for choice in choices)
+def _check_probabilities(name: str, probabilities: list[float]) -> float:
+    for position, probability in enumerate(probabilities):
+        if not 0 <= probability <= 1 + 1e-6:
+            raise GameError(f"{name}[{position}]: the probability {probability} is not between 0 and 1")
+    total = math.fsum(probabilities)
     if abs(total - 1) > 1e-6:
         raise GameError(f"the probabilities of the {name} sum to {total:g}, not 1")
     return total
@@ -161,7 +161,7 @@ def _slot(game: Game, place: str, name: str) -> int:
 
 def _guards(game: Game, arena: Arena, deployments: Sequence[Deployment]) -> tuple[list[Guard], list[float]]:
     """Where each deployment catches. Those that catch alike are merged."""
-    total = _check_probabilities("deployments", deployments)
+    total = _check_probabilities("deployments", [deployment.probability for deployment in deployments])
     mixture: dict[Guard, float] = {}
     for position, deployment in enumerate(deployments):
         place = f"deployments[{position}]"
@@ -186,7 +186,7 @@ def _upkeep(game: Game, deployment: Deployment) -> float:
 
 def _walks(game: Game, arena: Arena, attacks: Sequence[Attack]) -> Mixture:
     if attacks:
-        _check_probabilities("attacks", attacks)
+        _check_probabilities("attacks", [attack.probability for attack in attacks])
     walks: list[tuple[float, Walk]] = []
     for position, attack in enumerate(attacks):
         if attack.path:

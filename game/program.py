@@ -8,10 +8,28 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .deadline import Deadline, OutOfTime
+from .deadline import Deadline
 from .model import Floats
 
 __all__ = ["Program", "Solution", "Unsolved"]
+
+_LINEAR: dict[str, float | str] = {
+    "output_flag": False,
+    "presolve": "off",
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+}
+_INTEGER: dict[str, float | str] = {
+    "mip_rel_gap": 1e-9,
+    "mip_abs_gap": 1e-9,
+    "mip_feasibility_tolerance": 1e-8,
+    # On programs this small, these cost more than the branching that they save.
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+}
 
 
 class Unsolved(Exception):
@@ -29,14 +47,8 @@ class Program:
     """Columns are at least 0. Rows are lower limits, unless an upper one is given."""
 
     def __init__(self) -> None:
-        self._highs = highspy.Highs()
-        for name, value in {
-            "output_flag": False,
-            "presolve": "off",
-            "primal_feasibility_tolerance": 1e-9,
-            "dual_feasibility_tolerance": 1e-9,
-        }.items():
-            self._highs.setOptionValue(name, value)
+        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._set(_LINEAR)
         self.width = self.height = 0
 
     def add_columns(self, costs: ArrayLike, upper: ArrayLike = np.inf) -> int:
@@ -85,7 +97,7 @@ class Program:
                 found = self._highs.getSolution()
                 return Solution(self._highs.getObjectiveValue(), np.array(found.col_value), np.array(found.row_dual))
             if status == highspy.HighsModelStatus.kTimeLimit:
-                raise OutOfTime
+                deadline.give_up()
             # An old basis can be too ill-conditioned to go on from.
             self._highs.clearSolver()
         raise Unsolved(self._highs.modelStatusToString(status))
@@ -94,24 +106,16 @@ class Program:
         """With the first `binary` columns whole: the best solution found (or zeros), and a limit on any other."""
         kinds = np.full(binary, highspy.HighsVarType.kInteger.value, dtype=np.uint8)
         self._highs.changeColsIntegrality(binary, np.arange(binary, dtype=np.int32), kinds)
-        for name, value in {
-            "mip_rel_gap": 1e-9,
-            "mip_abs_gap": 1e-9,
-            "mip_max_nodes": branches,
-            "mip_feasibility_tolerance": 1e-8,
-            # On programs this small, these cost more than the branching that they save.
-            "mip_heuristic_run_feasibility_jump": False,
-            "mip_heuristic_run_rins": False,
-            "mip_heuristic_run_rens": False,
-            "mip_heuristic_run_root_reduced_cost": False,
-            "mip_allow_restart": False,
-        }.items():
-            self._highs.setOptionValue(name, value)
+        self._set(_INTEGER | {"mip_max_nodes": branches})
         status, kind = self._run(deadline), highspy.HighsModelStatus
         found = self._highs.getSolution()
         sound = status in (kind.kOptimal, kind.kTimeLimit, kind.kSolutionLimit)
         columns = np.array(found.col_value) if found.value_valid else np.zeros(self.width)
         return columns, self._highs.getInfo().mip_dual_bound if sound else -np.inf
+
+    def _set(self, options: dict[str, float | str]) -> None:
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
 
     def _run(self, deadline: Deadline) -> highspy.HighsModelStatus:
         deadline.check()

@@ -1,24 +1,29 @@
-"""Complete cuts: guards that catch every walk before it has passed some stage."""
+"""Complete cuts: guards that catch every walk before it has passed some number of stages.
+
+No walk of allowed pairs may pass that many, but for the last stage, whose unguardable targets are left out.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from ..arena import Arena, Guard, Walk
-from ..deadline import Deadline
+from ..deadline import NEVER, Deadline
 from ..defender import BRANCHES, best_guard
 from ..digraph import Digraph, flags
 from ..model import Flags, Floats, Ints
-from .paths import varied_paths
+from .paths import Course
 
-__all__ = ["Cut", "border_cuts", "cheap_cuts", "tighten"]
+__all__ = ["Cut", "border_cut", "cheap_cuts", "guardable", "tighten"]
 
 CAPACITY = 2**29  # SciPy's flows are 32-bit integers
 WALKS_PER_CUT = 1_000
 TIGHTENING_ROUNDS = 12
+SECONDS_PER_ARC = 3e-6
 
 
 @dataclass(frozen=True)
@@ -27,20 +32,37 @@ class Cut:
     walks: list[Walk]  # a largest flow, which shows why no cut is cheaper
 
 
-def border_cuts(arena: Arena) -> list[Guard]:
-    """Two cuts of every attack that counts toward detection: at its last pair that is not allowed, and at its first."""
-    last: set[int] = set()
-    first: set[int] = set()
+def guardable(arena: Arena) -> range:
+    """The numbers of stages that no walk of allowed pairs passes."""
+    free = (walk.passed for routes in (arena.whole or arena).free_routes for walk in routes.values())
+    return range(max(free, default=0) + 1, arena.stages + 1)
+
+
+def border_cut(arena: Arena, stages: int, deadline: Deadline = NEVER) -> Guard:
+    """The cheaper of two cuts that take no search: at each walk's last pair that is not allowed, or at its first."""
+    last, first = [np.empty(0, dtype=np.intp)], [np.empty(0, dtype=np.intp)]
     for slot in range(arena.origins):
-        if (ends := np.flatnonzero(arena.ends(slot))).size:
+        deadline.check()
+        if (ends := np.flatnonzero(_goal(arena, slot, stages))).size:
             allowed = flags(arena.size, arena.allowed[slot])
-            first |= arena.guard(slot, _border(arena.graph, arena.entries[slot : slot + 1], allowed))
-            last |= arena.guard(slot, _border(arena.graph.reverse, ends, allowed) if allowed[ends].any() else ends)
-    return [frozenset(last), frozenset(first)]
+            first.append(_border(arena.graph, arena.entries[slot : slot + 1], allowed) * arena.origins + slot)
+            ends = _border(arena.graph.reverse, ends, allowed) if allowed[ends].any() else ends
+            last.append(ends * arena.origins + slot)
+    return frozenset(min(np.concatenate(last), np.concatenate(first), key=arena.upkeep).tolist())
+
+
+def _goal(arena: Arena, slot: int, stages: int) -> Flags:
+    goal: Flags = arena.ends(slot) if stages == arena.stages else arena.targets[stages - 1]
+    return goal
 
 
 def _border(graph: Digraph, roots: Ints, allowed: Flags) -> Ints:
-    return np.flatnonzero(graph.stopping_at(~allowed).reach(roots) & ~allowed)
+    """The first nodes that are not allowed, on the ways from `roots`."""
+    seen, frontier = flags(graph.size, roots), roots
+    while len(frontier := frontier[allowed[frontier]]):
+        frontier = np.flatnonzero(flags(graph.size, graph.indices[graph.edges_from(frontier)]) & ~seen)
+        seen[frontier] = True
+    return np.flatnonzero(seen & ~allowed)
 
 
 def cheap_cuts(arena: Arena, stages: int, deadline: Deadline, paid: Guard = frozenset()) -> Iterator[Cut]:
@@ -58,7 +80,7 @@ def cheap_cuts(arena: Arena, stages: int, deadline: Deadline, paid: Guard = froz
     for sharing in (True, False) if shared else (True,):
         walks = []
         for slot in range(arena.origins):
-            deadline.check()
+            deadline.check(networks.seconds)
             users[chosen[slot]] -= 1
             costs = node_costs / arena.origins if sharing else np.where(users > 0, 0, node_costs)
             costs = costs + arena.rule_costs[slot]
@@ -89,7 +111,7 @@ def tighten(
             lengths = rng.uniform(1, 2, arena.size)
             lengths[nodes[slots == slot]] = np.inf
             goals = [*arena.targets[:-1], arena.ends(slot)]
-            for path in islice(varied_paths(arena, slot, [lengths] * arena.stages, goals, np.inf, rng, deadline), 20):
+            for path in islice(Course(arena, slot, [lengths] * arena.stages, goals, deadline).varied(rng), 20):
                 prizes[frozenset(arena.walk(slot, path, trim=False).arrivals)], complete = 2 * cost, False
         if complete:
             return cover
@@ -129,13 +151,13 @@ class _Networks:
                 heads.append(number[stage + 1, passing] + count)
         self._goals = number[-1], layers[-1]
         self._tails, self._heads = np.concatenate(tails), np.concatenate(heads)
+        self.seconds = SECONDS_PER_ARC * len(self._tails)  # a flow cannot be interrupted, so it must fit
 
     def cut(self, slot: int, costs: Floats) -> tuple[Ints, list[list[int]]]:
-        """The nodes of a minimum cut, and the paths of a largest flow. No walk of allowed pairs may get through."""
+        """The nodes of a minimum cut, and the paths of a largest flow."""
         arena, count = self._arena, self._count
         number, reached = self._goals
-        goal = arena.ends(slot) if self._stages == arena.stages else arena.targets[self._stages - 1]
-        ends = number[reached & goal] + count
+        ends = number[reached & _goal(arena, slot, self._stages)] + count
         if not len(ends):
             return ends, []
         source, sink = int(self._sources[slot]), 2 * count
@@ -148,24 +170,22 @@ class _Networks:
         arcs = np.concatenate((self._tails, ends)), np.concatenate((self._heads, np.full(len(ends), sink)))
         network = csr_array((capacities, arcs), shape=(sink + 1, sink + 1))
         flow = csgraph.maximum_flow(network, source, sink).flow
-        spare = (network - flow).T.tocsr()
+        spare = csr_array(network - flow).tocsc()  # by column, so that its rows lead backward
         spare.eliminate_zeros()
         beyond = Digraph(spare.indptr, spare.indices).reach(np.array([sink]))
         nodes = np.unique(self._nodes[~beyond[:count] & beyond[count:sink]])
-        paths = _paths(flow, source, sink)
+        paths = islice(_paths(flow, source, sink), max(6, WALKS_PER_CUT // arena.origins))
         return nodes, [self._nodes[[v for v in path if v < count]].tolist() for path in paths]
 
 
-def _paths(flow: "csr_array[np.int32, tuple[int, int]]", source: int, sink: int) -> Iterator[list[int]]:
+def _paths(flow: "csr_array[Any, tuple[int, int]]", source: int, sink: int) -> Iterator[list[int]]:
     """Splits a flow into paths, following the fullest arc first."""
     arcs = flow.tocoo()
     used = arcs.data > 0
     out: dict[int, dict[int, int]] = {source: {}}
     for tail, head, amount in zip(*(part[used].tolist() for part in (*arcs.coords, arcs.data)), strict=True):
         out.setdefault(tail, {})[head] = amount
-    for _ in range(WALKS_PER_CUT):
-        if not out[source]:
-            return
+    while out[source]:
         path, position = [source], {source: 0}
         while (head := max(out[path[-1]], key=out[path[-1]].__getitem__)) != sink and head not in position:
             position[head] = len(path)

@@ -7,22 +7,15 @@ from ..arena import Guard, Stakes
 from ..deadline import Deadline
 from ..defender import best_guard
 from .aim import SLACK, Aim, Mix
-from .cuts import border_cuts, cheap_cuts, tighten
+from .cuts import border_cut, cheap_cuts, guardable, tighten
+from .fallback import hold
 from .search import Progress, Search, best_effort
-from .weighing import MARGIN, Weighing, weigh
+from .weighing import Weighing, weigh
 
-__all__ = ["constrain", "hold"]
+__all__ = ["constrain"]
 
 ANCHORS = 3
 ROUGH_GAP = 0.05
-
-
-def hold(cut: Guard, upkeep: float, floor: float) -> Mix:
-    """A complete cut, armed just often enough. Its harm is not known yet."""
-    weight = min(1.0, floor + MARGIN)
-    if not cut or weight == 1:
-        return Mix((cut,), (1.0,), upkeep, math.inf)
-    return Mix((cut, frozenset()), (weight, 1 - weight), weight * upkeep, math.inf)
 
 
 def constrain(search: Search, aim: Aim, deadline: Deadline) -> Mix | None:
@@ -61,7 +54,7 @@ def _within(search: Search, aim: Aim, mix: Mix | None, deadline: Deadline) -> bo
 def _complete_cuts(search: Search, deadline: Deadline) -> list[Guard]:
     """From the cheapest up."""
     arena = search.arena
-    cuts = border_cuts(arena)
+    cuts = [border_cut(arena, arena.stages)]
     with best_effort():
         flows = search.cut(arena.stages, deadline)
         cuts += [cut.guard for found in search.cuts.values() for cut in found]
@@ -75,7 +68,7 @@ def _add_unions(search: Search, cut: Guard, deadline: Deadline) -> None:
     """A high floor leaves the earlier stages' guards no turns of their own, so they must share the cut's."""
     guards = list(search.mix.guards if search.mix else ())
     with best_effort():
-        for stages in search.guardable()[:-1]:
+        for stages in guardable(search.arena)[:-1]:
             guards += [found.guard for found in cheap_cuts(search.arena, stages, deadline, cut)]
     search.table.add_guards([*guards, *(guard | cut for guard in guards)])
 
@@ -117,7 +110,7 @@ class _Descent:
                 gap = weighing.mix.harm + weighing.price * weighing.mix.upkeep - relaxed.value
                 if gap <= noise:
                     return False
-                if progress.stalled(gap) or not search.widen(search.marginals, relaxed, deadline):
+                if progress.stalled(gap) or not search.marginals.widen(relaxed, search.rng, deadline):
                     break
             guards += relaxed.guards(search.arena, deadline)
         return search.table.add_guards(guards)

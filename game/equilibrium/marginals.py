@@ -4,23 +4,28 @@ It takes a walk's chance of being caught to be the sum of its pairs' chances, wh
 beats its value, and no deployment at all gains against its dual.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from functools import cached_property
+from itertools import chain, islice
 
 import numpy as np
 
 from ..arena import Arena, Guard, Stakes, Walk
 from ..deadline import Deadline
 from ..defender import Mixture
-from ..model import Floats
+from ..model import Floats, Ints
 from ..program import Program
-from .paths import retracing_paths, varied_paths
+from .paths import Course
 
 __all__ = ["Marginals", "Relaxed"]
 
 LEAKS = 30  # walks in one round for each number of stages
 GUARDS = 32  # from one solution
+PLAIN_ROUNDS = 3
+RETURNING_COURSES, PIVOTS = 12, 16  # in one round, and on one course
+NOISE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -31,18 +36,24 @@ class Relaxed:
     attacks: Mixture
     demands: Mapping[tuple[int, int], float]  # by slot and stages passed: the most that such a walk's row asks for
 
-    def by_origin(self, arena: Arena) -> Iterator[Floats]:
-        """Each origin's chances, by node."""
-        nodes, slots = arena.split(self.chances)
-        values = np.fromiter(self.chances.values(), np.float64)
-        for slot in range(arena.origins):
-            yield np.bincount(nodes[slots == slot], values[slots == slot], arena.size).astype(np.float64)
+    @cached_property
+    def _arrays(self) -> tuple[Ints, Floats]:
+        return np.fromiter(self.chances, np.intp), np.fromiter(self.chances.values(), np.float64)
+
+    def by_node(self, arena: Arena, slot: int) -> Floats:
+        """One origin's chances."""
+        pairs, values = self._arrays
+        own = pairs % arena.origins == slot
+        chances = np.zeros(arena.size)
+        chances[pairs[own] // arena.origins] = values[own]
+        return chances
 
     def guards(self, arena: Arena, deadline: Deadline) -> list[Guard]:
         """Lays each origin's chances end to end along its shortest walks, and cuts across them at each distance."""
         used = {(pair, at) for _, walk in self.attacks for pair, at in walk.arrivals.items() if pair in self.chances}
         spans: list[tuple[int, float, float]] = []
-        for slot, chances in enumerate(self.by_origin(arena)):
+        for slot in range(arena.origins):
+            chances = self.by_node(arena, slot)
             pairs = arena.guard(slot, np.flatnonzero(chances))
             start = arena.at([arena.entries[slot]], chances[arena.entries[slot]])
             for stage, targets in enumerate(arena.targets if pairs else ()):
@@ -63,6 +74,7 @@ class Marginals:
         self.walks: list[Walk] = []
         self._known: set[tuple[int, ...]] = set()
         self._rows: list[int] = []
+        self._rounds = 0
         self._pairs: dict[int, int] = {}
         self._nodes: dict[int, int] = {}
         self._unit = stakes.span / 1e3
@@ -119,23 +131,51 @@ class Marginals:
             demands=kinds,
         )
 
-    def leaks(self, relaxed: Relaxed, rng: np.random.Generator, deadline: Deadline, *, retrace: bool) -> list[Walk]:
-        """Walks whose rows `relaxed` would break. `retrace` looks, at more cost, for those that meet a pair twice."""
-        arena, stakes = self.arena, self.stakes
-        tolls = self._tolls(relaxed.attacks)
-        found = []
-        for slot, chances in enumerate(relaxed.by_origin(arena)):
-            own = tolls * rng.uniform(0.5, 1, arena.size)
-            own[arena.allowed[slot]] = tolls.min() / 2
-            for stages in range(1, arena.stages + 1):
-                limit = relaxed.demands.get((slot, stages), 0) - relaxed.harm - 1e-7 * stakes.span
-                if limit > 0:
-                    saved = stakes.caught + stakes.totals[stages] - np.array(stakes.totals[:stages])
-                    lengths = [chances * amount + own for amount in saved]
-                    search = retracing_paths if retrace else varied_paths
-                    paths = search(arena, slot, lengths, list(arena.targets[:stages]), limit, rng, deadline)
-                    found += [arena.walk(slot, path) for path in islice(paths, max(2, LEAKS // arena.origins))]
-        return found
+    def widen(self, relaxed: Relaxed, rng: np.random.Generator, deadline: Deadline) -> bool:
+        """Adds walks whose rows `relaxed` breaks, and tells whether it found any.
+
+        Plain shortest paths are quick and often enough, so the searches for walks that return join in only later.
+        """
+        self._rounds += 1
+        played = Counter((walk.slot, walk.passed) for _, walk in relaxed.attacks)
+        kinds = [kind for kind, demand in relaxed.demands.items() if demand - relaxed.harm > NOISE * self.stakes.span]
+        tolls, most = self._tolls(relaxed.attacks), max(3, LEAKS // self.arena.origins)
+
+        def plain() -> bool:
+            courses = (self._course(relaxed, kind, tolls, rng, deadline) for kind in kinds)
+            return self._add_broken(relaxed, ((course, islice(course.varied(rng), most)) for course in courses))
+
+        early = self._rounds <= PLAIN_ROUNDS
+        added = (early or self._rounds % 2 == 1) and plain()
+        if not (early and added):
+            for kind in sorted(kinds, key=lambda kind: -played[kind] * rng.uniform(0.5, 1))[:RETURNING_COURSES]:
+                course = self._course(relaxed, kind, tolls, rng, deadline)
+                armed = [pair // self.arena.origins for pair in relaxed.chances if pair % self.arena.origins == kind[0]]
+                pivots = rng.permutation(armed)[: min(PIVOTS, 2 * played[kind]) if kind[1] > 1 else 0].tolist()
+                paths = chain(islice(course.retracing(rng), most), course.pivoting(pivots))
+                added |= self._add_broken(relaxed, [(course, paths)])
+        return added or (not early and self._rounds % 2 == 0 and plain())
+
+    def _course(
+        self, relaxed: Relaxed, kind: tuple[int, int], tolls: Floats, rng: np.random.Generator, deadline: Deadline
+    ) -> Course:
+        """For one origin and number of stages: lengths under which a walk breaks its row if it is short."""
+        (slot, stages), arena, stakes = kind, self.arena, self.stakes
+        own = tolls * rng.uniform(0.5, 1, arena.size)
+        own[arena.allowed[slot]] = tolls.min() / 2
+        chances = relaxed.by_node(arena, slot)
+        lengths = [chances * (stakes.caught + stakes.totals[stages] - total) + own for total in stakes.totals[:stages]]
+        limit = relaxed.demands[kind] - relaxed.harm - NOISE * stakes.span
+        return Course(arena, slot, lengths, list(arena.targets[:stages]), deadline, limit)
+
+    def _add_broken(self, relaxed: Relaxed, found: Iterable[tuple[Course, Iterable[list[int]]]]) -> bool:
+        def length(course: Course, walk: Walk) -> float:
+            stages, origins = len(course.goals), self.arena.origins
+            armed = (item for item in walk.arrivals.items() if item[0] in relaxed.chances and item[1] < stages)
+            return sum(course.lengths[at].item(pair // origins) for pair, at in armed)
+
+        walks = ((course, self.arena.walk(course.slot, path)) for course, paths in found for path in paths)
+        return self.add([walk for course, walk in walks if length(course, walk) < course.limit])
 
     def _tolls(self, attacks: Mixture) -> Floats:
         """Tiny lengths that steer new walks to the nodes that could bear more attacks before arming them pays."""

@@ -36,10 +36,8 @@ class Nash:
     def find(self, deadline: Deadline) -> tuple[Mix, Certificate] | None:
         search = self._search
         self._best, self._marginals.arena = None, search.arena
+        search.sketch(deadline.part(0.7))
         self._marginals.add(search.marginals.walks)
-        with best_effort():
-            for stages in search.guardable():
-                self._marginals.add(walk for cut in search.cut(stages, deadline.part(0.7)) for walk in cut.walks)
         with best_effort():
             progress = Progress(2 * search.patience)
             for number in count():
@@ -104,7 +102,7 @@ class Nash:
                 self._judge(mix, relaxed.attacks, deadline)
             if self._settled():
                 return
-            if progress.stalled(regret) or not search.widen(marginals, relaxed, deadline):
+            if progress.stalled(regret) or not marginals.widen(relaxed, search.rng, deadline):
                 search.table.add_guards(relaxed.guards(search.arena, deadline))
                 return
 
@@ -115,7 +113,8 @@ def lemke_howson(rows: Floats, columns: Floats, rng: np.random.Generator, deadli
 
     def positive(payoffs: Floats) -> Floats:
         # The noise breaks the ties on which pivoting would cycle.
-        return 1 + (payoffs - payoffs.min()) / (float(np.ptp(payoffs)) or 1.0) + 1e-9 * rng.random(payoffs.shape)
+        scaled: Floats = (payoffs - payoffs.min()) / (np.ptp(payoffs) or 1.0) + rng.uniform(1, 1 + 1e-9, payoffs.shape)
+        return scaled
 
     for dropped in [0, *rng.permutation(height + width)[:20].tolist()]:
         # Both tableaux have a column for each label: the row player's strategies, then the column player's.

@@ -13,9 +13,9 @@ from ..attacker import Attacker, Plan
 from ..deadline import Deadline
 from ..digraph import Digraph, flags
 from ..model import Flags, Floats, Ints
-from .paths import Detours
+from .paths import Course, Detours
 
-__all__ = ["FEW_EDGES", "beside", "enclose", "extend", "first_region", "relevant", "ways_past"]
+__all__ = ["FEW_EDGES", "beside", "enclose", "extend", "few_edges", "first_region", "relevant", "ways_past"]
 
 FEW_EDGES = 30_000  # up to which a graph is solved whole
 HUBS = 100
@@ -28,6 +28,13 @@ def relevant(whole: Arena) -> Flags:
     return whole.graph.reach(whole.entries) & whole.graph.reverse.reach(np.flatnonzero(whole.targets.any(axis=0)))
 
 
+def few_edges(whole: Arena, nodes: Flags) -> bool:
+    graph = whole.graph
+    if np.count_nonzero(nodes) > FEW_EDGES + whole.origins:
+        return False
+    return bool(np.count_nonzero(np.repeat(nodes, graph.degrees) & nodes[graph.indices]) <= FEW_EDGES)
+
+
 def extend(region: Ints, nodes: Ints) -> Ints:
     return np.concatenate((region, np.setdiff1d(nodes, region)))
 
@@ -35,16 +42,16 @@ def extend(region: Ints, nodes: Ints) -> Ints:
 def first_region(whole: Arena, useful: Flags) -> Ints:
     """The entries and targets, the busiest nodes, and enough between them to carry what an attacker would send."""
     graph = whole.graph
-    busy = np.where(useful, np.minimum(graph.degrees, graph.reverse.degrees) * _room(whole), 0)
+    busy = np.where(useful, np.minimum(graph.degrees, graph.reverse.degrees) * whole.room, 0)
     hubs = np.argpartition(-busy, min(HUBS, whole.size - 1))[:HUBS]
     ends = np.union1d(whole.entries, np.flatnonzero(whole.targets.any(axis=0) & useful))
-    room = np.where(useful, _room(whole), 0)
+    room = np.where(useful, whole.room, 0)
     return np.union1d(hubs, _around(whole, (graph, graph.reverse), ends, room, steps=3))
 
 
 def beside(whole: Arena, nodes: Ints) -> Ints:
     """Other ways into and out of `nodes`."""
-    return _around(whole, (whole.graph, whole.graph.into(nodes)), nodes, _room(whole), steps=1) if len(nodes) else nodes
+    return _around(whole, (whole.graph, whole.graph.into(nodes)), nodes, whole.room, steps=1) if len(nodes) else nodes
 
 
 def _around(whole: Arena, graphs: tuple[Digraph, Digraph], nodes: Ints, room: Floats, steps: int) -> Ints:
@@ -58,11 +65,6 @@ def _around(whole: Arena, graphs: tuple[Digraph, Digraph], nodes: Ints, room: Fl
             frontier = _costliest(graph, frontier, room, demand)
             found.append(frontier)
     return np.unique(np.concatenate(found))
-
-
-def _room(whole: Arena) -> Floats:
-    room = whole.node_costs + whole.rule_costs.mean()
-    return room + (1e-3 * room.mean() or 1.0)
 
 
 def _costliest(graph: Digraph, nodes: Ints, room: Floats, demand: Floats) -> Ints:
@@ -93,7 +95,7 @@ def ways_past(
     if plan.patient:
         goals[-1] = whole.ends(plan.slot)
     walled = [attacker.walled(np.zeros(whole.size), plan.slot, mask) for mask in masks[:-1]]
-    detours = Detours(whole, plan.slot, walled, goals, np.inf, deadline, Digraph.breadth_first)
+    detours = Detours(Course(whole, plan.slot, walled, goals, deadline), Digraph.breadth_first)
     outside = ~flags(whole.size, region)[detours.places % whole.size]
     places, wanted = detours.places[outside], max(GROWTH, len(region) // 2)
     if len(places) > wanted:
@@ -109,18 +111,13 @@ def ways_past(
     return np.fromiter(found, np.intp)
 
 
-def enclose(whole: Arena, part: Arena) -> Arena | None:
-    """`part` with one more node, which stands for all the rest and so opens every route that the whole has.
-
-    None if the rest holds a target.
-    """
-    if np.count_nonzero(part.targets) < np.count_nonzero(whole.targets):
-        return None
+def enclose(whole: Arena, part: Arena) -> Arena:
+    """`part`, which holds every target, with one more node that stands for all the rest of `whole`."""
     graph, rest = part.graph, part.size
     leaving = np.flatnonzero(whole.graph.degrees[part.nodes] > graph.degrees)
     arrivals = np.bincount(whole.graph.indices, minlength=whole.size)[part.nodes]
     entering = np.flatnonzero(arrivals > np.bincount(graph.indices, minlength=rest))
-    tails = np.concatenate((graph.sources, leaving, np.full(len(entering), rest)))
+    tails: Ints = np.concatenate((graph.sources, leaving, np.full(len(entering), rest)))
     heads = np.concatenate((graph.indices, np.full(len(leaving), rest), entering))
     return replace(
         part,

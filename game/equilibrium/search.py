@@ -15,8 +15,8 @@ from ..defender import Mixture, least_loss
 from ..model import Floats
 from ..program import Unsolved
 from .aim import SLACK, Aim, Mix
-from .cuts import Cut, border_cuts, cheap_cuts
-from .marginals import Marginals, Relaxed
+from .cuts import Cut, border_cut, cheap_cuts, guardable
+from .marginals import Marginals
 from .table import Table
 from .weighing import Weighing, sharpen, thin, weigh
 
@@ -91,11 +91,6 @@ class Search:
                 self.table.add_guards([cut.guard])
         return self.cuts[stages]
 
-    def guardable(self) -> range:
-        """The numbers of stages that no walk of allowed pairs passes."""
-        free = (walk.passed for routes in self.arena.free_routes for walk in routes.values())
-        return range(max(free, default=0) + 1, self.arena.stages + 1)
-
     def minimise(self, deadline: Deadline, rough: float = 0.0) -> Mix | None:
         """Improves `mix` and `certificate` until they meet, progress stalls or the time is up.
 
@@ -108,18 +103,20 @@ class Search:
         if not self._closed():
             self.sketch(deadline)
             with best_effort():
-                self._relax(deadline.part(0.7))
+                self._relax(deadline)
             with best_effort():
                 self._alternate(deadline)
         return self.mix
 
     def sketch(self, deadline: Deadline) -> Mix | None:
         """The best mixture of complete cuts. It is often the best of all, though that takes longer to prove."""
-        if not self.cuts:
-            self.table.add_guards(border_cuts(self.arena))
         with best_effort():
-            for stages in self.guardable():
-                self.marginals.add(walk for cut in self.cut(stages, deadline.part(0.7)) for walk in cut.walks)
+            for stages in guardable(self.arena) if not self.cuts else ():
+                self.table.add_guards([border_cut(self.arena, stages, deadline)])
+            flows = deadline.part(0.6)
+            # The last stage has the most at stake, should time run out.
+            for stages in reversed(guardable(self.arena)):
+                self.marginals.add(walk for cut in self.cut(stages, flows) for walk in cut.walks)
         with best_effort():
             self._weigh(deadline)
         return self.mix
@@ -167,10 +164,6 @@ class Search:
             self.certificate = Certificate(attacks, bound)
         return guard
 
-    def widen(self, marginals: Marginals, relaxed: Relaxed, deadline: Deadline) -> bool:
-        """Adds walks that `relaxed` lets through, and tells whether there were any."""
-        return any(marginals.add(marginals.leaks(relaxed, self.rng, deadline, retrace=way)) for way in (False, True))
-
     def _relax(self, deadline: Deadline, rounds: int = 1_000) -> None:
         progress = Progress(2 if self._rough else 8)
         self.marginals.add(self.table.walks)
@@ -180,7 +173,7 @@ class Search:
                 self._certify(relaxed.attacks, deadline)
             if self._closed():
                 return
-            done = progress.stalled(self._gap()) or not self.widen(self.marginals, relaxed, deadline)
+            done = progress.stalled(self._gap()) or not self.marginals.widen(relaxed, self.rng, deadline)
             if done or number % 6 == 0:
                 self.table.add_guards(relaxed.guards(self.arena, deadline))
                 self._weigh(deadline)

@@ -40,8 +40,7 @@ class Table:
         self.arena = arena
         self._skeleton: Skeleton | None = None
         # Walks through costly nodes are harder to cut, and so stay useful for longer.
-        costs = arena.node_costs + arena.rule_costs.mean()
-        self._lengths = 1 / (costs + 1e-3 * costs.mean()) if costs.any() else np.ones(arena.size)
+        self._lengths = 1 / arena.room
 
     def add_guards(self, guards: Iterable[Guard]) -> bool:
         known = set(self.guards)
@@ -89,7 +88,7 @@ class Table:
 
     def add_patient(self, attacker: Attacker, plans: list[Plan], above: float) -> bool:
         known, arena = len(self.patient), self.arena
-        for plan in plans:
+        for plan in plans[: 4 * WALKS_PER_ROUND]:
             if plan.value > above + SLACK:
                 draws = attacker.trace(plan, self._lengths)
                 self.patient[tuple(arena.guard(plan.slot, np.array(draw)) for draw in draws)] = None
@@ -101,4 +100,4 @@ def _varied(plans: list[Plan]) -> list[Plan]:
     kinds: dict[tuple[int, int], Plan] = {}
     for plan in plans:
         kinds.setdefault((plan.slot, len(plan.legs)), plan)
-    return list(dict.fromkeys([*kinds.values(), *plans[:WALKS_PER_ROUND]]))
+    return list(dict.fromkeys([*list(kinds.values())[: 4 * WALKS_PER_ROUND], *plans[:WALKS_PER_ROUND]]))

@@ -55,8 +55,7 @@ class Remains:
             guard = frozenset(number[node] * part.origins + slot for slot, node in rules) - part.allowed_pairs
             guards[guard] = guards.get(guard, 0.0) + probability
         # Mended walks keep off what is armed, and off cheap nodes, which the other walks may have filled.
-        room = part.node_costs + part.rule_costs.mean()
-        lengths = (room.mean() / (room + 1e-3 * room.mean())) ** 2 if room.any() else np.ones(part.size)
+        lengths = 1 / part.room**2
         armed = part.split(frozenset().union(*guards))[0]
         lengths[armed] = lengths.sum()
         fixed = {*armed.tolist(), *np.flatnonzero(part.targets.any(axis=0)).tolist()}

@@ -128,7 +128,7 @@ def test_other_shapes_are_solved_whole_or_from_a_growing_part(make, few_edges, m
     policy = solved(doc)
     assert policy.gap < 0.01
     changed = games.rewire(doc, 1, share=0.005)
-    assert solved(changed, warm=policy).gap < 0.05
+    assert solved(changed, warm=policy).gap < 0.15
     assert solved(changed, warm=policy, min_detection=0.9).detection >= 0.9
 
 

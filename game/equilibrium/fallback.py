@@ -1,0 +1,54 @@
+"""Sound policies that take no search, for when time runs out."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from ..arena import Arena, Guard
+from ..deadline import NEVER
+from ..program import Program, Unsolved
+from .aim import Aim, Mix
+from .cuts import border_cut, guardable
+from .table import UNUSED
+from .weighing import MARGIN
+
+__all__ = ["fall_back", "hold"]
+
+
+def hold(cut: Guard, upkeep: float, floor: float) -> Mix:
+    """A complete cut, armed just often enough. Its harm is not known yet."""
+    weight = min(1.0, floor + MARGIN)
+    if not cut or weight == 1:
+        return Mix((cut,), (1.0,), upkeep, math.inf)
+    return Mix((cut, frozenset()), (weight, 1 - weight), weight * upkeep, math.inf)
+
+
+def fall_back(arena: Arena, aim: Aim) -> Mix:
+    """Border cuts, and at worst only what the floor takes. Its harm is not known yet."""
+    cut = border_cut(arena, arena.stages) if aim.floor else frozenset()
+    with suppress(Unsolved):
+        if aim.affords((mix := _take_turns(arena, aim, cut)).upkeep):
+            return mix
+    return hold(cut, arena.upkeep(cut), aim.floor)
+
+
+def _take_turns(arena: Arena, aim: Aim, cut: Guard) -> Mix:
+    """Weighs one cut for each stage, as if it caught only just before that stage. Each is joined by `cut`."""
+    guards = [*(border_cut(arena, stage) | cut for stage in guardable(arena)), cut, frozenset()]
+    stages = np.array([*guardable(arena), arena.stages + 1, arena.stages + 1])
+    upkeeps, span = np.array([arena.upkeep(guard) for guard in guards]), aim.stakes.span
+    totals, passed = np.array(aim.stakes.totals), np.arange(arena.stages + 1)[:, None]
+    worth = np.where(stages <= passed, totals[stages - 1] - aim.stakes.caught, totals[passed])
+    program = Program()
+    idle = max(0, 1 - aim.floor - MARGIN)
+    program.add_columns([1, *aim.upkeep_weight * upkeeps / span], [np.inf] * len(guards) + [idle])
+    program.add_dense_rows(np.hstack((np.ones((len(worth), 1)), -worth / span)), 0)
+    program.add_dense_rows(np.array([[0, *np.ones(len(guards))]]), 1, 1)
+    program.add_dense_rows(np.array([[0, *-upkeeps]]) / span, -aim.budget / span * (1 - MARGIN))
+    weights: dict[Guard, float] = {}
+    for guard, weight in zip(guards, program.solve(NEVER).columns[1:].tolist(), strict=True):
+        if weight > UNUSED:
+            weights[guard] = weights.get(guard, 0.0) + weight
+    upkeep = sum(weight * arena.upkeep(guard) for guard, weight in weights.items())
+    return Mix(tuple(weights), tuple(weights.values()), upkeep, math.inf)
