@@ -28,7 +28,7 @@ COUNTERS = {"lost": "--reset-lost", "backlog_wait_time_actual": "--reset_backlog
 SETTINGS = {
     "log_format": "RAW",
     "flush": "NONE",
-    "priority_boost": 0,
+    "priority_boost": 10,
     "max_log_file": 1024,
     "max_log_file_action": "ROTATE",
     "num_logs": 9,
@@ -92,8 +92,13 @@ class Auditd:
     def sync(self):
         """Returns once everything that happened before the call is in the log."""
         marker = uuid.uuid4().hex
-        auditctl("-m", marker)
-        wait_for(lambda: any(marker.encode() in _tail(path) for path in self.logs()[-2:]), "auditd to write its log")
+
+        def logged():
+            # Sent each time: what the kernel held back for a slow auditd moves on only with the next record.
+            auditctl("-m", marker)
+            return any(marker.encode() in _tail(path) for path in self.logs()[-2:])
+
+        wait_for(logged, "auditd to write its log", timeout=90)
 
     def rotate(self):
         self.sync()
@@ -109,11 +114,6 @@ class Auditd:
         """Everything recorded so far."""
         self.sync()
         return b"".join(path.read_bytes() for path in self.logs())
-
-
-def _is_logging(log):
-    auditctl("-m", "started")
-    return b"type=USER " in _tail(log)
 
 
 def _inode(path):
@@ -173,8 +173,7 @@ def auditd(rules=(), *, uid=UID, settings=None, plugins=None):
         for rule in rules:
             daemon.add_rule(rule)
         auditctl("-e", 1)
-        # While it starts, auditd throws away the first record that reaches it.
-        wait_for(lambda: _is_logging(daemon.log), "auditd to log a record")
+        daemon.sync()  # while it starts, auditd throws away the first record that reaches it
         yield daemon
 
 
