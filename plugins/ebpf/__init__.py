@@ -1,6 +1,7 @@
 """The `ebpf` sensor: sees every flow as it happens, and drops repeats in the kernel.
 
 sensor.bpf.c and its headers write records to a ring; ring.py turns them into events; sensor.py loads and tends both.
+To follow one `write`, read sensor.bpf.c, calls.h, descriptors.h, repeats.h, names.h, then ring.py.
 """
 
 from .sensor import EbpfSensor

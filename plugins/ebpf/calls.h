@@ -1,131 +1,16 @@
 /* What each system call does to the flow of data. Writes are reported on the way in, all else on the way out. */
 #pragma once
+#include "changes.h"
 #include "descriptors.h"
 
-/* calls.py says which call is which, and which of its arguments are the operands. */
-enum action {
-    IGNORE,
-    DO_READ,     /* descriptor, peer, peer length */
-    DO_WRITE,    /* descriptor, peer, peer length */
-    DO_RECEIVE,  /* descriptor, headers, count */
-    DO_SEND,     /* descriptor, headers, count */
-    DO_VMSPLICE, /* descriptor */
-    DO_COPY,     /* from, to, where the offset is if not the file's own */
-    DO_IOCTL,    /* descriptor, request, argument */
-    DO_MMAP,     /* descriptor, flags */
-    DO_OPEN,     /* flags */
-    DO_CHANGE,   /* directory, path, flags; with no path, the descriptor itself */
-    DO_UNLINK,   /* directory, path, flags */
-    DO_RENAME,   /* directory, path, flags, new directory, new path */
-    DO_LINK,     /* directory, path, flags, new directory, new path */
-    DO_BIND,     /* descriptor */
-    DO_LISTEN,   /* descriptor */
-    DO_CONNECT,  /* descriptor */
-    DO_PEEK,     /* pid */
-    DO_POKE,     /* pid */
-    DO_NOTICE,
-    DO_SOCKETCALL,
-};
-enum { ON_ENTRY = 1, ON_EXIT = 2, NO_FOLLOW = 4, IN_MEMORY = 8, ABSENT = 255 };
-
-enum { O_CREAT = 0100, O_TRUNC = 01000, MAP_SHARED = 1, MAP_ANONYMOUS = 0x20, RENAME_EXCHANGE = 2 };
+enum { O_CREAT = 0100, O_TRUNC = 01000, MAP_SHARED = 1, MAP_ANONYMOUS = 0x20 };
 enum { FICLONE = 0x40049409, FICLONERANGE = 0x4020940d };
 
 MAP(threads, MAP_TASK_STORAGE, int, struct thread, 0, NO_PREALLOC);
 
-INLINE struct thread *this_thread(bool create) { return bpf_task_storage_get(&threads, bpf_get_current_task_btf(), NULL, create); }
-
-INLINE u64 operand_or(struct work *w, struct call *call, int n, u64 otherwise)
+INLINE struct thread *this_thread(bool create)
 {
-    u64 index = call->operands[n];
-    OPAQUE(index);
-    return index < 6 ? w->arguments[index] : otherwise;
-}
-
-#define OPERAND(n) operand_or(w, call, n, 0)
-#define DIRECTORY(n) operand_or(w, call, n, AT_FDCWD)
-#define OPEN_FILE(n) file_at(w->task, OPERAND(n))
-
-INLINE struct known_file know(struct work *w, int directory, u64 path)
-{
-    u64 inode = describe_path(w, directory, path, false) ? found_inode(w) : 0;
-    if (!inode)
-        return (struct known_file){.last = true};
-    bool is_directory = type_of(inode) == S_IFDIR;
-    return (struct known_file){w->object.key, is_directory || GET(inode, inode, i_nlink) <= 1, is_directory};
-}
-
-/* Prepends the name that a path has now. It is counted as lost if the process has taken the text away. */
-GLOBAL int prepend_named(struct work *w, int directory, u64 path, int follow)
-{
-    if (!w)
-        return false;
-    if (!describe_path(w, directory, path, follow)) {
-        w->start = RECORD_BYTES;
-        lose(UNREADABLE_NAME);
-        return false;
-    }
-    w->object.kind = HOST_FILE;
-    prepend_name(w);
-    return true;
-}
-
-/* Reports a new name for the file `key`, or if that is 0 for the file that has the name now. */
-GLOBAL int report_move(struct work *w, struct process *process, struct call *call, u64 key, int backward)
-{
-    if (!w || !process || !call)
-        return 0;
-    bool linking = call->action == DO_LINK, follow = linking && OPERAND(2) & AT_SYMLINK_FOLLOW;
-    if (!prepend_named(w, backward ? DIRECTORY(0) : DIRECTORY(3), backward ? OPERAND(1) : OPERAND(4), false))
-        return 0;
-    key = key ?: w->object.key ?: w->object.label;
-    u32 end = w->start;
-    if (!prepend_named(w, backward ? DIRECTORY(3) : DIRECTORY(0), backward ? OPERAND(4) : OPERAND(1), follow))
-        return 0;
-    prepend_length(w, end);
-    if (submit(w, linking ? LINK : RENAME, process->key, key))
-        raise_object(key, 0, first_time().stamp);
-    return 0;
-}
-
-INLINE void report_unlink(struct work *w, struct process *process, struct known_file *file, int directory, u64 path)
-{
-    if (prepend_named(w, directory, path, false))
-        submit(w, file->last ? UNLINK_LAST : UNLINK, process->key, file->key);
-}
-
-INLINE void renamed(struct work *w, struct process *process, struct call *call, struct thread *before)
-{
-    if (before->source.key && before->source.key == before->target.key)
-        return; /* two names of one file: nothing happens */
-    bool exchange = OPERAND(2) & RENAME_EXCHANGE;
-    if (before->target.key && !exchange)
-        report_unlink(w, process, &before->target, DIRECTORY(3), OPERAND(4));
-    report_move(w, process, call, before->source.key, false);
-    if (exchange)
-        report_move(w, process, call, before->target.key, true);
-    if (before->source.directory || before->target.directory)
-        __sync_fetch_and_add(&generation, 1); /* every file below it has a new name */
-}
-
-INLINE void changed(struct work *w, struct process *process, u64 file)
-{
-    u64 inode = GET(file, file, f_inode);
-    w->again = true;
-    if (file && type_of(inode) == S_IFREG) {
-        describe_file(w, GET(file, file, f_path.dentry), mount_of(GET(file, file, f_path.mnt)), inode);
-        flow(w, process, WRITE);
-    }
-}
-
-INLINE void changed_path(struct work *w, struct process *process, struct call *call)
-{
-    bool follow = !(call->flags & NO_FOLLOW || OPERAND(2) & AT_SYMLINK_NOFOLLOW);
-    w->again = true;
-    if (!describe_path(w, DIRECTORY(0), OPERAND(1), follow))
-        lose(UNREADABLE_NAME);
-    else if (!w->object.key || type_of(found_inode(w)) != S_IFDIR)
-        flow(w, process, WRITE);
+    return bpf_task_storage_get(&threads, bpf_get_current_task_btf(), NULL, create);
 }
 
 /* process_vm_readv and process_vm_writev: a channel from one process to another. */

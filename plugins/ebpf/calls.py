@@ -9,7 +9,7 @@ __all__ = ["ABIS", "CALLS", "call_table"]
 
 ABIS = {"x86_64": ("x86_64", "i386"), "aarch64": ("arm64", "arm")}
 
-# These mirror calls.h, which also says what each action's operands are.
+# These mirror operands.h, which also says what each action's operands are.
 Action = IntEnum(
     "Action",
     "READ WRITE RECEIVE SEND VMSPLICE COPY IOCTL MMAP OPEN CHANGE UNLINK RENAME LINK BIND LISTEN CONNECT PEEK POKE "

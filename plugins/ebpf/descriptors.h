@@ -1,6 +1,8 @@
 /* Flows through an open file of any kind. */
 #pragma once
 #include "processes.h"
+#include "tcp.h"
+#include "udp.h"
 #include "unix.h"
 
 enum { MAX_FEEDERS = 4096, MAX_MESSAGES = 1024 };

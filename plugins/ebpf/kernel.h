@@ -11,7 +11,11 @@ KERNEL qstr { u64 hash_len; void *name; };
 KERNEL dentry { u32 d_flags; struct hlist_bl_node d_hash; void *d_parent, *d_inode, *d_sb; struct qstr d_name; };
 KERNEL path { void *mnt, *dentry; };
 KERNEL vfsmount { void *mnt_root; };
-KERNEL mount { void *mnt_parent, *mnt_mountpoint, *mnt_ns; struct vfsmount mnt; struct list_head mnt_mounts, mnt_child; };
+KERNEL mount {
+    void *mnt_parent, *mnt_mountpoint, *mnt_ns;
+    struct vfsmount mnt;
+    struct list_head mnt_mounts, mnt_child;
+};
 KERNEL file_system_type { void *name; };
 KERNEL super_block { u32 s_dev; u64 s_magic; void *s_type; };
 KERNEL inode { u16 i_mode; u64 i_ino, i_size; u32 i_nlink, i_rdev, i_generation; void *i_sb, *i_link; };
@@ -40,7 +44,8 @@ KERNEL task_struct {
     u32 flags;
     int pid, tgid;
     u64 start_boottime;
-    void *group_leader, *real_parent, *thread_pid, *real_cred, *signal, *mm, *fs, *files, *nsproxy, *cgroups, *bpf_storage;
+    void *group_leader, *real_parent, *thread_pid, *real_cred, *signal;
+    void *mm, *fs, *files, *nsproxy, *cgroups, *bpf_storage;
 };
 
 KERNEL pt_regs___x86 { u64 orig_ax, di, si, dx, r10, r8, r9, bx, cx, bp; };

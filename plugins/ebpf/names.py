@@ -1,14 +1,17 @@
 """Turns the names that names.h spells out into node ids."""
 
+import contextlib
 import os
 import posixpath
 import struct
 from typing import TypeVar
 
-from ...policy.nodes import file_id, inbound_id, outbound_id, process_id, unix_id
+import psutil
+
+from ...policy.nodes import file_id, inbound_id, outbound_id, printable, process_id, unix_id
 from ..mounts import HostMounts, device_path
 
-__all__ = ["Names"]
+__all__ = ["Names", "split_part"]
 
 _MAX_NAMES = 4096  # in each cache, which is emptied when it is full
 _MAX_CACHED_BYTES = 512  # of one name
@@ -18,21 +21,22 @@ T = TypeVar("T")
 
 
 class Names:
-    """Callers in a hurry look in `nodes` and `prefixes` before they call `node` and `file`."""
+    """Callers in a hurry look in `prefixes` before they call `file`."""
 
     def __init__(self, mounts: HostMounts) -> None:
         self._mounts = mounts
-        self.nodes: dict[bytes, str] = {}
+        self._nodes: dict[bytes, str] = {}
         self.prefixes: dict[bytes, str] = {}  # what the ids of a directory's files start with
         self._paths: dict[bytes, tuple[bytes, str]] = {}
+        self._programs: dict[bytes, tuple[str, str, str]] = {}
 
     def refresh(self) -> None:
         if self._mounts.refresh():
-            for cache in (self.nodes, self.prefixes, self._paths):
+            for cache in (self._nodes, self.prefixes, self._paths, self._programs):
                 cache.clear()
 
     def node(self, name: bytes) -> str:
-        return self.nodes.get(name) or _keep(self.nodes, name, self._decode(name))
+        return self._nodes.get(name) or _keep(self._nodes, name, self._decode(name))
 
     def file(self, directory: bytes, leaf: bytes) -> str:
         """The node of a name that the kernel has split before a plain `leaf`."""
@@ -45,9 +49,17 @@ class Names:
                 _keep(self.prefixes, directory, prefix)
         return node
 
-    def program(self, file: bytes, arguments: list[bytes], directory: bytes) -> str:
+    def program(self, parts: bytes, pid: int) -> tuple[str, str, str]:
+        """The node, the command line and the file's node, from the parts that `submit_program` writes."""
+        if parts in self._programs:
+            return self._programs[parts]
+        directory, rest = split_part(parts)
+        line, file = split_part(rest)
+        arguments = line.rstrip(b"\0").split(b"\0") if line else _arguments_of(pid)
         path, place = self._locate(file)
-        return process_id(path, arguments, self._locate(directory)[0], place=place)
+        node = process_id(path, arguments, self._locate(directory)[0], place=place)
+        program = node, printable(b" ".join(arguments)), self.node(file)
+        return _keep(self._programs, parts, program) if line else program
 
     def _decode(self, name: bytes) -> str:
         match name[:1]:
@@ -87,3 +99,15 @@ def _keep(cache: dict[bytes, T], name: bytes, value: T) -> T:
 def _device(name: bytes) -> int:
     number = int.from_bytes(name[1:5], "little")
     return os.makedev(number >> 20, number & 0xFFFFF)
+
+
+def split_part(parts: bytes) -> tuple[bytes, bytes]:
+    """The first part, which starts with its length, and the rest."""
+    end = 2 + parts[0] + (parts[1] << 8)
+    return parts[2:end], parts[end:]
+
+
+def _arguments_of(pid: int) -> list[bytes]:
+    with contextlib.suppress(psutil.Error):
+        return [os.fsencode(argument) for argument in psutil.Process(pid).cmdline()]
+    return []

@@ -2,7 +2,10 @@
 #pragma once
 #include "kernel.h"
 
-enum op { READ, WRITE, UNLINK, UNLINK_LAST, MAP_READ, MAP_WRITE, RENAME, LINK, FORK, EXEC, EXIT, RUNNING, NEW_UID, COUNT };
+enum op {
+    READ, WRITE, UNLINK, UNLINK_LAST, MAP_READ, MAP_WRITE, RENAME, LINK,
+    FORK, EXEC, EXIT, RUNNING, NEW_UID, COUNT,
+};
 
 struct head {
     u8 op;
@@ -69,7 +72,8 @@ struct work {
     struct { u64 dentry, mount; u32 length, skip, limit; bool done; } climb;
     struct { u64 dentry, mount, root, root_mount, hash; u32 at, end, length; bool follow, done; } walk;
     char path[LINK_ROOM + PATH_MAX + 8], link[NAME_MAX + 1];
-    /* A record grows from its end toward its head, as a path does from leaf to root. The verifier wants the second half. */
+    /* A record grows from its end toward its head, as a path does from leaf to root.
+     * The second half is unused: the verifier adds the largest offset to the largest size. */
     char record[2 * RECORD_BYTES];
 };
 

@@ -1,17 +1,14 @@
 """Reads the records of records.h from the kernel's ring, and turns them into events."""
 
-import contextlib
 import mmap
 import os
 import struct
 import time
 from collections.abc import Container
 
-import psutil
-
 from ...policy.events import Event, Exec, Exit, Fork, Link, Map, Read, Rename, Repeats, Running, Unlink, Write
-from ...policy.nodes import UNKNOWN_PROGRAM, printable
-from .names import Names
+from ...policy.nodes import UNKNOWN_PROGRAM
+from .names import Names, split_part
 
 __all__ = ["Ring"]
 
@@ -69,8 +66,9 @@ class Ring:
             length, op, leaf, pair, repeats, nanoseconds, process, key = unpack(data, at)
             if length >= _BUSY:  # another CPU is writing it this instant
                 break
-            body, end = at + 40, at + length + 8
-            at = (end + 7) & -8
+            body = at + 40
+            end = body + (length - 32)
+            at += (length + 15) & 0xFFF8
             now = booted + nanoseconds * 1e-9
             if repeats:
                 append(Repeats(now, pair_programs[pair], pair_nodes[pair], repeats))
@@ -80,10 +78,10 @@ class Ring:
                 continue
             if not leaf:
                 node = names.node(data[body:end]) if body < end else None
-            elif prefix := prefix_of(data[body : end - leaf]):
-                node = prefix + data[end - leaf : end].decode()
+            elif prefix := prefix_of(data[body : (split := end - leaf)]):
+                node = prefix + data[split:end].decode()
             else:
-                node = names.file(data[body : end - leaf], data[end - leaf : end])
+                node = names.file(data[body:split], data[split:end])
             if op <= _WRITE:
                 pair_programs[pair], pair_nodes[pair] = program_of(process, UNKNOWN_PROGRAM), node
                 append((Write if op else Read)(now, process, key or None, node))
@@ -113,7 +111,7 @@ class Ring:
         if op in (_MAP_READ, _MAP_WRITE):
             return Map(now, process, key, self._names.node(body), op == _MAP_WRITE)
         if op in (_RENAME, _LINK):
-            old, new = _split(body)
+            old, new = split_part(body)
             return (Rename if op == _RENAME else Link)(now, process, key, self._names.node(old), self._names.node(new))
         pid, uid, nanoseconds = _PROCESS.unpack_from(body)
         started = nanoseconds * _TICKS // 10**9 / _TICKS  # rounded as /proc rounds it
@@ -121,25 +119,10 @@ class Ring:
             self._programs[process] = self._programs.get(key, UNKNOWN_PROGRAM)
             return Fork(now, process, pid, key, started)
 
-        directory, rest = _split(body[_PROCESS.size :])
-        line, file = _split(rest)
-        arguments = line.rstrip(b"\0").split(b"\0") if line else _arguments_of(pid)
-        command = printable(b" ".join(arguments))
+        node, command, file = self._names.program(body[_PROCESS.size :], pid)
         # A process may have overwritten its arguments since it started, so a new uid leaves its name alone.
         if op != _NEW_UID or process not in self._programs:
-            self._programs[process] = self._names.program(file, arguments, directory)
+            self._programs[process] = node
         if op == _EXEC:
-            return Exec(now, process, pid, uid, self._programs[process], key, self._names.node(file), command)
+            return Exec(now, process, pid, uid, self._programs[process], key, file, command)
         return Running(now, process, pid, uid, self._programs[process], command, started)
-
-
-def _split(parts: bytes) -> tuple[bytes, bytes]:
-    """The first part, which starts with its length, and the rest."""
-    end = 2 + parts[0] + (parts[1] << 8)
-    return parts[2:end], parts[end:]
-
-
-def _arguments_of(pid: int) -> list[bytes]:
-    with contextlib.suppress(psutil.Error):
-        return [os.fsencode(argument) for argument in psutil.Process(pid).cmdline()]
-    return []

@@ -1,5 +1,6 @@
 /* The sensor's programs. Each finds its task and hands over to the header named for its subject. */
 #include "calls.h"
+#include "control.h"
 
 char LICENSE[] SEC("license") = "GPL"; /* the kernel lets no other program read its memory */
 
@@ -213,5 +214,3 @@ SEC("tp_btf/io_uring_complete") int on_uring_done(u64 *context)
         report_request(request, true);
     return 0;
 }
-
-#include "control.h"

@@ -1,9 +1,9 @@
 /* Unix sockets. Socket pairs, and traffic with both ends in the scope, are channels; any other is named by address. */
 #pragma once
-#include "inet.h"
+#include "endpoints.h"
 #include "lookup.h"
 
-enum { SUN_PATH = 108 };
+enum { FAMILY_BYTES = 2, SUN_PATH = 108 };
 
 INLINE u64 address_of(u64 sock) { return GET(sock, unix_sock, addr); }
 
@@ -31,8 +31,10 @@ GLOBAL int describe_bound(struct work *w, u64 sock)
     u64 address = address_of(sock), dentry = GET(sock, unix_sock, path.dentry);
     if (!w || !address)
         return false;
-    if (!dentry) /* abstract, or closed */
-        return describe_unix_name(w, sock, address + OFFSET(unix_address, name) + 2, GET(address, unix_address, len) - 2);
+    if (!dentry) { /* abstract, or closed */
+        u64 name = address + OFFSET(unix_address, name) + FAMILY_BYTES;
+        return describe_unix_name(w, sock, name, GET(address, unix_address, len) - FAMILY_BYTES);
+    }
     describe_file(w, dentry, mount_of(GET(sock, unix_sock, path.mnt)), GET(dentry, dentry, d_inode));
     return as_unix_file(w);
 }
@@ -47,9 +49,9 @@ INLINE bool send_to_described(struct work *w)
 /* For a datagram that is sent with an address. */
 INLINE bool describe_addressee(struct work *w, u64 sock)
 {
-    u64 length = w->peer_length - 2;
+    u64 length = w->peer_length - FAMILY_BYTES;
     OPAQUE(length);
-    if (length > SUN_PATH || bpf_probe_read_user(w->path + LINK_ROOM, length, w->peer + 2))
+    if (length > SUN_PATH || bpf_probe_read_user(w->path + LINK_ROOM, length, w->peer + FAMILY_BYTES))
         return false;
     u64 text = AS_NUMBER(w, w->path) + LINK_ROOM;
     if (!w->path[LINK_ROOM])

@@ -36,5 +36,5 @@ def test_no_call_is_misspelt():
 
 
 def test_the_actions_are_numbered_as_in_c():
-    in_c = re.findall(r"^    DO_(\w+),", (SOURCES / "calls.h").read_text(), re.MULTILINE)
+    in_c = re.findall(r"^    DO_(\w+),", (SOURCES / "operands.h").read_text(), re.MULTILINE)
     assert list(enumerate(in_c, start=1)) == [(action.value, action.name) for action in calls.Action]

@@ -1,0 +1,89 @@
+/* Calls that change a file or its names, and move no data. */
+#pragma once
+#include "lookup.h"
+#include "operands.h"
+#include "repeats.h"
+
+enum { RENAME_EXCHANGE = 2 };
+
+INLINE struct known_file know(struct work *w, int directory, u64 path)
+{
+    u64 inode = describe_path(w, directory, path, false) ? found_inode(w) : 0;
+    if (!inode)
+        return (struct known_file){.last = true};
+    bool is_directory = type_of(inode) == S_IFDIR;
+    return (struct known_file){w->object.key, is_directory || GET(inode, inode, i_nlink) <= 1, is_directory};
+}
+
+/* Prepends the name that a path has now. It is counted as lost if the process has taken the text away. */
+GLOBAL int prepend_named(struct work *w, int directory, u64 path, int follow)
+{
+    if (!w)
+        return false;
+    if (!describe_path(w, directory, path, follow)) {
+        w->start = RECORD_BYTES;
+        lose(UNREADABLE_NAME);
+        return false;
+    }
+    w->object.kind = HOST_FILE;
+    prepend_name(w);
+    return true;
+}
+
+/* Reports a new name for the file `key`, or if that is 0 for the file that has the name now. */
+GLOBAL int report_move(struct work *w, struct process *process, struct call *call, u64 key, int backward)
+{
+    if (!w || !process || !call)
+        return 0;
+    bool linking = call->action == DO_LINK, follow = linking && OPERAND(2) & AT_SYMLINK_FOLLOW;
+    if (!prepend_named(w, backward ? DIRECTORY(0) : DIRECTORY(3), backward ? OPERAND(1) : OPERAND(4), false))
+        return 0;
+    key = key ?: w->object.key ?: w->object.label;
+    u32 end = w->start;
+    if (!prepend_named(w, backward ? DIRECTORY(3) : DIRECTORY(0), backward ? OPERAND(4) : OPERAND(1), follow))
+        return 0;
+    prepend_length(w, end);
+    if (submit(w, linking ? LINK : RENAME, process->key, key))
+        raise_object(key, 0, first_time().stamp);
+    return 0;
+}
+
+INLINE void report_unlink(struct work *w, struct process *process, struct known_file *file, int directory, u64 path)
+{
+    if (prepend_named(w, directory, path, false))
+        submit(w, file->last ? UNLINK_LAST : UNLINK, process->key, file->key);
+}
+
+INLINE void renamed(struct work *w, struct process *process, struct call *call, struct thread *before)
+{
+    if (before->source.key && before->source.key == before->target.key)
+        return; /* two names of one file: nothing happens */
+    bool exchange = OPERAND(2) & RENAME_EXCHANGE;
+    if (before->target.key && !exchange)
+        report_unlink(w, process, &before->target, DIRECTORY(3), OPERAND(4));
+    report_move(w, process, call, before->source.key, false);
+    if (exchange)
+        report_move(w, process, call, before->target.key, true);
+    if (before->source.directory || before->target.directory)
+        __sync_fetch_and_add(&generation, 1); /* every file below it has a new name */
+}
+
+INLINE void changed(struct work *w, struct process *process, u64 file)
+{
+    u64 inode = GET(file, file, f_inode);
+    w->again = true;
+    if (file && type_of(inode) == S_IFREG) {
+        describe_file(w, GET(file, file, f_path.dentry), mount_of(GET(file, file, f_path.mnt)), inode);
+        flow(w, process, WRITE);
+    }
+}
+
+INLINE void changed_path(struct work *w, struct process *process, struct call *call)
+{
+    bool follow = !(call->flags & NO_FOLLOW || OPERAND(2) & AT_SYMLINK_NOFOLLOW);
+    w->again = true;
+    if (!describe_path(w, DIRECTORY(0), OPERAND(1), follow))
+        lose(UNREADABLE_NAME);
+    else if (!w->object.key || type_of(found_inode(w)) != S_IFDIR)
+        flow(w, process, WRITE);
+}
