@@ -148,7 +148,7 @@ class Sockets:
             if client.protocol == "udp" and self._destination(client) == inode
         ]
         uses = tuple(use for client in clients for use in _channel(inode, client))
-        serves = inet.local[0] or inet.local[1] not in self._ephemeral
+        serves = inet.local[1] not in self._ephemeral  # nothing else tells a server from a client
         return uses + _outside(inbound_id("udp", inet.local[1]), inode) if serves else uses
 
     def _unix_stream(self, inode: int, unix: UnixSocket) -> tuple[Use, ...] | None:

@@ -117,7 +117,7 @@ def test_a_connection_within_the_scope_is_a_channel(folder, kind):
         watched.resume()
         until_reached(watched, f"file:{folder}/secret", f"file:{folder}/out")
         assert not watched.nodes(Write, "socket:out")
-        assert kind in ("udp", "unix datagram") or not watched.nodes(Read, "socket:")
+        assert kind == "unix datagram" or not watched.nodes(Read, "socket:")
 
 
 def test_peers_outside_the_scope_are_named(folder):
@@ -147,6 +147,24 @@ def test_peers_outside_the_scope_are_named(folder):
                 for target in targets:
                     until_reached(watched, f"socket:in:tcp:{port}", target)
                 assert watched.nodes(Read, "socket:") == {*targets, f"socket:in:tcp:{port}"}
+
+
+@pytest.mark.kernel
+def test_a_udp_server_is_an_entry_and_a_bound_client_is_not(folder):
+    code = """
+        import subprocess
+        from tagtrap.plugins.poll import PollSensor
+        from tagtrap.policy.sensor import Scope
+        assert libc.unshare(0x40000000) == 0  # a network namespace, where any port is ours to take
+        server, client = socket.socket(type=SOCK_DGRAM), socket.socket(type=SOCK_DGRAM)
+        server.bind(("", 5353)), client.bind(("", 0))
+        child = subprocess.Popen(["cat"], stdin=-1, stdout=-1, pass_fds=[server.fileno(), client.fileno()])
+        child.stdin.write(b"!"), child.stdin.flush(), child.stdout.read(1)
+        events = PollSensor(Scope(tree=child.pid), {}, "").read()
+        print(*{event.node for event in events if "socket:" in str(event.node)})
+    """
+    done = subprocess.run([sys.executable, "-c", script(code)[2]], capture_output=True, text=True, cwd=folder)
+    assert done.stdout == "socket:in:udp:5353\n", done.stderr
 
 
 def test_watchdog_adds_renames_removals_and_brief_writes(folder):
