@@ -3,14 +3,16 @@
 import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from ..game.document import GameDoc
 from ..policy.client import AgentAway, Client
-from ..policy.errors import Failure
+from ..policy.errors import Failure, InputError
 from .config import Config
+from .configfile import load_config, salvage_runtime_dir
 from .terminal import notice
 
 if TYPE_CHECKING:
@@ -19,6 +21,18 @@ if TYPE_CHECKING:
 
 class _Graph(msgspec.Struct):
     game: GameDoc
+
+
+def runtime_dir(config_path: Path | None) -> Path:
+    """Where the agent's sockets are. An agent keeps running when its file goes bad, and must still be found then."""
+    try:
+        return load_config(config_path).runtime_dir
+    except InputError as error:
+        folder = salvage_runtime_dir(config_path)
+        if folder is None or not os.path.exists(folder / "control.sock"):
+            raise
+        notice(str(error))
+        return folder
 
 
 @contextmanager

@@ -39,6 +39,18 @@ def load_config(path: Path | None, *, node_ids: bool = True) -> Config:
         raise InputError(f"{path}: a value is nested too deeply or is too long") from None
 
 
+def salvage_runtime_dir(path: Path | None) -> Path | None:
+    """The folder that a bad config file names, if that one line can be read."""
+    if (path := config_file(path)) is None:
+        return None
+    system = Path(SYSTEM_DIRS[0]) if path == SYSTEM_CONFIG else None
+    try:
+        line = re.search(r"^\s*runtime_dir\s*=.*$", read_text(path, MAX_CONFIG), re.MULTILINE)
+        return config_from({"agent": tomllib.loads(line[0])}, path).runtime_dir if line else system
+    except (InputError, ValueError, RecursionError):
+        return None
+
+
 def config_from(tables: Mapping[str, Any], path: Path | None = None, *, node_ids: bool = True) -> Config:
     """Relative paths start at the config file's folder, so that every command finds the same agent."""
     config = convert(dict(tables), Config)

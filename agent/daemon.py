@@ -4,7 +4,6 @@ import logging
 import os
 import secrets
 import socket
-import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -13,9 +12,8 @@ from datetime import UTC, datetime, timedelta
 import msgspec
 
 from ..game.strategy import Deployment
-from ..policy.errors import Failure, InputError, Unavailable
-from ..policy.plugins import load_plugin
-from ..policy.runner import Runner
+from ..policy.errors import InputError
+from ..policy.plugins import find_plugin
 from ..policy.sampling import draw
 from ..policy.sensor import Scope
 from ..policy.wire import Heartbeat, Selection
@@ -26,6 +24,7 @@ from .durations import spoken
 from .ecs import timestamp
 from .endpoints import Endpoints
 from .folders import claimed, group_id
+from .hosted import Hosted
 from .losses import Losses
 from .memory import Memory
 from .plan import Plan, Revision
@@ -64,7 +63,6 @@ class Daemon:
         self._reread, self._notify = reread, notify
         self._stopping = self._reloading = False
         self._draw_after: int | None = None  # a ticket of the planner's
-        self._runners: list[tuple[Runner, threading.Thread]] = []
         self._next_beat = self._next_draw = 0.0
         with ExitStack() as stack:
             self._open(stack)
@@ -74,8 +72,7 @@ class Daemon:
         config = self.config
         group = group_id(config.agent.group)
         for name in config.agent.backends:
-            with suppress(Unavailable):  # shown in `status`, while a name that does not exist is bad input
-                load_plugin("backend", name)
+            find_plugin("backend", name)
         stack.enter_context(claimed(config.runtime_dir, "runtime_dir", group))
         stack.enter_context(claimed(config.state_dir, "state_dir"))
         store = Store(config.state_dir)
@@ -102,9 +99,10 @@ class Daemon:
         stack.callback(self._save_last)
         stack.callback(self.feed.stop)
         self.feed.start(config.agent.sensor, self.scope, config.sensor, config.agent.state_dir)
-        stack.callback(self._stop_backends)
+        hosted = Hosted(config, self.feed, self.roster)
+        stack.callback(self._stop_backends, hosted)
         for name in config.agent.backends:
-            self._start_backend(name)
+            hosted.start(name)
         self.planner.ask("the agent started")
 
     def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
@@ -276,33 +274,11 @@ class Daemon:
         self.roster.policy_changed()
         self.draw()
 
-    def _start_backend(self, name: str) -> None:
-        config = self.config
-        try:
-            runner = Runner(
-                name,
-                runtime_dir=config.runtime_dir,
-                state_dir=config.state_dir,
-                options=config.backend.get(name, {}),
-                feed=lambda model: self.feed,
-            )
-        except InputError:
-            raise
-        except (Exception, SystemExit) as error:
-            reason = str(error) if isinstance(error, Failure) else repr(error)
-            log.error("backend %s cannot start: %s", name, reason)
-            self.roster.expect(name, time.monotonic(), reason)
-            return
-        self.roster.expect(name, time.monotonic())
-        self._runners.append((runner, threading.Thread(target=runner.run, name=f"tagtrap-{name}", daemon=True)))
-        self._runners[-1][1].start()
-
-    def _stop_backends(self) -> None:
+    def _stop_backends(self, hosted: Hosted) -> None:
         self.feed.catch_up(limit=5)
-        for runner, _ in self._runners:
-            runner.stop()
+        hosted.stop()
         deadline = time.monotonic() + GOODBYE
-        while any(thread.is_alive() for _, thread in self._runners) and time.monotonic() < deadline:
+        while hosted.alive() and time.monotonic() < deadline:
             self._serve(0.01)  # they may have alerts to hand in
 
     def _save_last(self) -> None:

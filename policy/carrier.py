@@ -40,6 +40,14 @@ class Carrier:
         """What that watcher has put on a flow."""
         return trail.marks >> self._watchers[inspect][0] & TAG_MASK
 
+    def add_tags(self, inspect: Inspector, process: Process, origin: str, tags: int) -> bool:
+        """Tags the flow that a process holds, for a step that it was kept from taking. Returns whether that is news."""
+        trail = process.origins.get(origin)
+        if trail is None or not tags & ~self.tags(inspect, trail):
+            return False
+        process.origins[origin] = Trail(trail.path, trail.marks | tags << self._watchers[inspect][0], trail.new)
+        return True
+
     def enter(self, entry: Node, process: Process, operation: Operation) -> Origins:
         """The flow that begins at an entry, where it also makes its first arrival."""
         id = entry.id

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 
-from .carrier import TAG_BITS, Carrier, Inspector
+from .carrier import Carrier, Inspector
 from .flows import Flows
 from .graph import Edge, Node
 from .model import MAX_STAGES
 from .origins import Operation, Origins, Process, Trail
 
-__all__ = ["Foresight", "add_tags"]
+__all__ = ["Foresight"]
 
 
 class Foresight:
@@ -91,13 +91,3 @@ class Foresight:
             origin: Trail(trail.path, trail.marks & stages | tags(self._watcher, trail) << MAX_STAGES, trail.new)
             for origin, trail in origins.items()
         }
-
-
-def add_tags(carrier: Carrier, watcher: Inspector, process: Process, origin: str, tags: int) -> bool:
-    """Tags the flow that a process holds, for a step that it was kept from taking. Returns whether that was news."""
-    trail = process.origins.get(origin)
-    if trail is None or not tags & ~carrier.tags(watcher, trail):
-        return False
-    shift = next(at for at in range(MAX_STAGES, 1 << 16, TAG_BITS) if carrier.tags(watcher, Trail(marks=1 << at)))
-    process.origins[origin] = Trail(trail.path, trail.marks | tags << shift, trail.new)
-    return True

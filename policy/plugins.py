@@ -1,13 +1,13 @@
 """Finds sensors, readers and backends by their entry points, and checks their options."""
 
 from collections.abc import Mapping
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal, TypeVar
 
 from .errors import InputError, Unavailable
 from .validation import convert, suggestion
 
-__all__ = ["check_options", "load_plugin", "plugin_names", "plugin_options"]
+__all__ = ["check_options", "find_plugin", "load_plugin", "plugin_names", "plugin_options"]
 
 Kind = Literal["sensor", "reader", "backend"]
 T = TypeVar("T")
@@ -17,14 +17,19 @@ def plugin_names(kind: Kind) -> list[str]:
     return sorted(entry_points(group=f"tagtrap.{kind}s").names)
 
 
-def load_plugin(kind: Kind, name: str) -> Any:
+def find_plugin(kind: Kind, name: str) -> EntryPoint:
     found = entry_points(group=f"tagtrap.{kind}s", name=name)
     if not found:
         names = plugin_names(kind)
         raise InputError(f"there is no {kind} {name!r}{suggestion(name, names)} (installed: {', '.join(names)})")
+    return found[name]
+
+
+def load_plugin(kind: Kind, name: str) -> Any:
+    found = find_plugin(kind, name)
     try:
-        return found[name].load()
-    except Exception as error:
+        return found.load()
+    except (Exception, SystemExit) as error:
         raise Unavailable(f"the {kind} {name!r} does not load: {error!r}") from error
 
 

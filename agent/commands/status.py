@@ -18,11 +18,11 @@ def command(check: bool, config_path: Path | None, as_json: bool) -> int:
       tagtrap status --check >/dev/null || echo 'tagtrap needs a look'
     """
     from ...policy.client import Client
-    from ..configfile import load_config
+    from ..asking import runtime_dir
     from ..health import Status
     from ..status_view import print_status
 
-    with Client(load_config(config_path).runtime_dir, timeout=5) as client:
+    with Client(runtime_dir(config_path), timeout=5) as client:
         status = client.ask_for(Status, "status")
     if as_json:
         print_json(status)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from ...policy.carrier import Inspector
 from ...policy.feed import Feed
-from ...policy.foresight import Foresight, add_tags
+from ...policy.foresight import Foresight
 from ...policy.nodes import file_id, outbound_id
 from ...policy.origins import Arrival, Process
 from ...policy.sensor import Scope
@@ -203,8 +203,8 @@ class Judge:
             if flows.graph.learning:
                 return Ruling("allow")
             for violation in violations:
-                if violation.reason == "rule" and add_tags(
-                    flows.carrier, self._watcher, process, violation.origin, CAUGHT
+                if violation.reason == "rule" and flows.carrier.add_tags(
+                    self._watcher, process, violation.origin, CAUGHT
                 ):
                     self._feed.forget_repeats()
         return Ruling("deny", violations)

@@ -27,9 +27,7 @@ def carries_on(agent):
 
 @pytest.mark.parametrize("where", ["import", "__init__", "apply", "warnings", "counters"])
 @pytest.mark.parametrize("fault", FAULTS)
-def test_what_a_backend_raises_shows_in_status(folder, fault, where, request):
-    if (fault, where) == ("exits", "import"):
-        request.applymarker(pytest.mark.xfail(reason="load_plugin lets SystemExit through", strict=True))
+def test_what_a_backend_raises_shows_in_status(folder, fault, where):
     agent = start(folder, {"bad": backend_that(FAULTS[fault], where)})
     try:
         carries_on(agent)
@@ -56,6 +54,16 @@ def test_a_backend_that_hangs_is_reported_and_holds_up_nobody(folder):
         assert (drawn["acknowledged"], drawn["silent"]) == (["tracker"], ["bad"])
         assert "silent" in health(agent, "bad")["error"]
         carries_on(agent)
+    finally:
+        agent.__exit__()
+    assert agent.process.returncode == 0
+
+
+def test_a_backend_that_hangs_on_import_is_reported(folder):
+    agent = start(folder, {"bad": backend_that(FOR_EVER, "import")})
+    try:
+        carries_on(agent)
+        assert "has not started" in health(agent, "bad")["error"]
     finally:
         agent.__exit__()
     assert agent.process.returncode == 0

@@ -171,7 +171,8 @@ def test_a_reload_takes_a_good_config_and_keeps_the_old_for_a_bad_one(embed):
     host.configure(game={"min_detecton": 0})
     with pytest.raises(Failure, match="did you mean 'min_detection'"):
         host.ask("reload")
-    status = host.ask("status")
+    host.config.write_text(f'[agent]\nruntime_dir = "{host.folder}/run"\n[game')
+    status = host.json("status")
     assert status["min_detection"] == 1 and "old config is still in force" in status["problems"][0]
 
 

@@ -54,7 +54,7 @@ class AgentProcess:
         with self.log.open("a") as log:
             argv = [TAGTRAP, "run", "--config", self.config, "--", *self.command]
             self.process = subprocess.Popen(argv, stderr=log, **popen)
-        wait_for(self._ready, "the agent to start")
+        wait_for(self._ready, "the agent to start", timeout=60)
         return self
 
     def _ready(self):
