@@ -78,6 +78,18 @@ def compare(name, unit, measure, rounds):
         print(f"  read() takes {sum(reader.seconds for reader in readers) / events * 1e6:.2f} µs of CPU an event")
 
 
+def decoding(command):
+    """With the whole job waiting in the ring, so that batches are full and nothing else is running."""
+    with (
+        Held(command, stdout=subprocess.DEVNULL) as held,
+        contextlib.closing(EbpfSensor(Scope(tree=held.pid), {}, "")) as sensor,
+    ):
+        held.run()
+        began = time.thread_time()
+        events = sum(map(len, iter(sensor.read, [])))
+        return (time.thread_time() - began) / events
+
+
 def idle(seconds=5):
     own = psutil.Process()
     before = own.memory_info().rss
@@ -99,6 +111,7 @@ def main():
     if "copy" in options.only:
         with copy_job() as command:
             compare("copy job", "seconds", lambda watched: duration(command, watched), options.rounds)
+            print(f"  and {statistics.median(decoding(command) for _ in range(3)) * 1e6:.2f} µs when it has a backlog")
     if "exec" in options.only:
         compare("2,000 execs", "seconds", lambda watched: duration(exec_job(), watched), options.rounds)
     if "nginx" in options.only:
