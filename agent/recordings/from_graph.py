@@ -28,6 +28,9 @@ def game_of_graph(recording: Recording, config: Config, entries: Sequence[str], 
     own_targets = not targets and last_stage > 0
     if own_targets and (wrong := next((node for node in nodes if min(node.stages, default=1) < 1), None)):
         raise InputError(f"{wrong.id!r} is a target of stage {min(wrong.stages)}, but stages are counted from 1")
+    stock = Config()
+    if (own_entries and config.game.entries != stock.game.entries) or (own_targets and config.stage != stock.stage):
+        recording.tally.notices.append("the file's own entries and targets are kept; --entry and --target replace them")
     if own:
         config = _with_payoffs(config, own, stages=last_stage > 0 or bool(targets))
     if own_targets and not own:
@@ -75,7 +78,7 @@ def _union(recording: Recording) -> tuple[GraphDoc | None, list[NodeDoc], list[E
                 elif isinstance(item, GraphDoc):
                     if own and own.payoffs != item.payoffs:
                         raise InputError("the files are games with different payoffs; import them one by one")
-                    own = item
+                    own = replace(item, stage_names=tuple(map(printable, item.stage_names)))
     for ends in edges:
         for end in ends:
             if end not in nodes:

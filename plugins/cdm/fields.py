@@ -5,7 +5,7 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
-from ..records.objects import Object
+from ..records.objects import MAX_NAME, Object
 
 _WINDOWS_PATH = re.compile(r"\\|[A-Za-z]:[\\/]")
 _NO_NAME = frozenset({"", "<unknown>", "unknown", "N/A", "NA", "null", "(null)"})
@@ -47,7 +47,7 @@ def _bare(value: Any) -> Any:
 
 def text(fields: Object, key: str) -> str:
     value = _bare(fields.get(key))
-    return value if type(value) is str and value not in _NO_NAME else ""
+    return value[:MAX_NAME] if type(value) is str and value not in _NO_NAME else ""
 
 
 def number(fields: Object, key: str) -> int | None:

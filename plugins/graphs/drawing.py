@@ -83,7 +83,7 @@ class Drawing:
         label = attributes.get("label") or attributes.get("name", "")
         if node := provenance.spade_node(label, accepted=id in self._accepted):
             return node
-        return _SCORE.sub("", re.sub(r"\s*\n\s*", " ", label.strip()))
+        return _SCORE.sub("", " ".join(line.strip() for line in label.strip().splitlines()))
 
 
 def _names(labels: dict[str, str]) -> dict[str, str]:

@@ -6,7 +6,8 @@ from collections import Counter
 from typing import NamedTuple
 
 SAMPLE = 200  # lines
-_MOST_TITLES = 30  # lines above the header
+_HEADER_WITHIN = 30  # lines
+_MOST_TITLES = 5  # lines of text above the table
 
 # The first that fits is taken, so those that seldom stand in a name come first.
 _DELIMITERS = ("\t", ";", ",", "|", "->", " ")
@@ -57,7 +58,9 @@ def find_layout(lines: list[str]) -> Layout | None:
     declared = re.fullmatch(r'"?sep=([^"\w\n])"?\W*', lines[0], re.IGNORECASE) if lines else None  # Excel's hint
     delimiters = (declared[1],) if declared else _DELIMITERS
     headed = (
-        _headed(lines, number, delimiter) for number in range(min(len(lines), _MOST_TITLES)) for delimiter in delimiters
+        _headed(lines, number, delimiter)
+        for number in range(min(len(lines), _HEADER_WITHIN))
+        for delimiter in delimiters
     )
     if layout := next(filter(None, headed), None):
         return layout
@@ -76,15 +79,16 @@ def _headed(lines: list[str], number: int, delimiter: str) -> Layout | None:
     if source is None or target is None:
         return None
     below = [row for line in lines[number + 1 :] if not is_comment(line) and any(row := cells(line, delimiter) or [])]
-    if sum(len(row) > max(source, target) for row in below) < len(below) / 2:
-        return None  # a title that happens to hold both words
-    if delimiter == " " and (any(len(row) != len(header) for row in below[:1]) or len(header) > 6):
-        return None
+    fitting = sum(max(source, target) < len(row) and not any(row[len(header) :]) for row in below)
+    if fitting < 0.7 * len(below) - (len(below) > 1) or (len(header) > 6 and delimiter == " "):
+        return None  # a title or a sentence that happens to hold both words
     # Such words may well be the names of nodes, which would then come up again.
     again = {header[source], header[target]} & {cell for row in below if row != header for cell in row}
     if words[source] not in _SOURCE[:3] and (again or (words[source] in ("start", "tail", "1", "u") and number)):
         return None
-    return Layout(delimiter, number + 1, header, source, target, column(_WEIGHT), column(("type",)))
+    titles = sum(bool(line.strip(" \t,;")) and not is_comment(line) for line in lines[:number])
+    convincing = titles <= _MOST_TITLES and (delimiter != " " or all(len(row) == len(header) for row in below[:5]))
+    return Layout(delimiter, number + 1, header, source, target, column(_WEIGHT), column(("type",)), convincing)
 
 
 def _bare(lines: list[str], skip: int, delimiter: str) -> tuple[int, Layout] | None:
@@ -120,7 +124,8 @@ def _bare(lines: list[str], skip: int, delimiter: str) -> tuple[int, Layout] | N
 def _convincing(edges: list[list[str]], filled: list[int], layout: Layout) -> bool:
     ends = [cell for row in edges for cell in layout.pick(row)[:2]]
     titles = sum(number < layout.start for number in filled)
-    if titles > max(1, min(len(edges) - 1, _MOST_TITLES)) or len(edges) < 0.65 * (len(filled) - titles):
+    misfits = len(filled) - titles - len(edges)
+    if titles > (layout.delimiter != " ") + (len(edges) > 3) or misfits > (len(edges) > 1) + len(edges) / 10:
         return False
     if len(edges) < 2 and not all(map(str.isprintable, ends)):
         return False

@@ -13,6 +13,7 @@ from ...policy.errors import InputError
 from ...policy.reader import MAX_DEPTH, MAX_LINE, Tally
 
 DAMAGED = "damaged record"
+MAX_NAME = 4096  # characters, as in PATH_MAX; a longer name is cut, since merging its directories would be slow
 
 Object = dict[str, Any]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...policy.events import Link, Map, Read, Rename, Unlink, Write
 from ...policy.nodes import file_id, unix_id
 from ..records.connections import End, Outbox, address
-from ..records.objects import Unusable
+from ..records.objects import MAX_NAME, Unusable
 from .messages import Message
 from .processes import Files, Process
 
@@ -44,7 +44,7 @@ class Call(NamedTuple):
                 paths.append(posixpath.join(self.process.cwd or ".", arg.string_arg))
         if len(paths) < count:
             raise Unusable("event that names no file")
-        return [posixpath.normpath(path.removesuffix(" (deleted)")) for path in paths[:count]]
+        return [posixpath.normpath(path.removesuffix(" (deleted)")[:MAX_NAME]) for path in paths[:count]]
 
 
 class Hooks:

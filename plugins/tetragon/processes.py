@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ...policy.events import Event, Exec, Exit, Fork, Running
 from ...policy.nodes import file_id, process_id
-from ..records.objects import Unusable
+from ..records.objects import MAX_NAME, Unusable
 from ..records.recent import Recent
 from .messages import Described, Message, seconds
 
@@ -123,11 +123,11 @@ def _identity(described: Described) -> Hashable:
 
 def _binary(described: Described) -> str:
     binary = described.binary.removesuffix(" (deleted)")
-    return posixpath.normpath(posixpath.join(described.cwd, binary)) if "/" in binary else binary
+    return posixpath.normpath(posixpath.join(described.cwd, binary)[:MAX_NAME]) if "/" in binary else binary
 
 
 def _program(described: Described, process: Process) -> tuple[str, str]:
     """Its node and its command line."""
-    argv = [described.binary, *(quoted or bare for quoted, bare in _ARGUMENT.findall(described.arguments[:4096]))]
+    argv = [described.binary, *(quoted or bare for quoted, bare in _ARGUMENT.findall(described.arguments[:MAX_NAME]))]
     node = process_id(_binary(described), argv, described.cwd, place=process.place)
     return node, f"{described.binary} {described.arguments}".strip()

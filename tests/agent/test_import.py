@@ -147,6 +147,12 @@ def test_flags_override_a_game(imported, tmp_path):
     assert "dropped the allowed pairs" in summary["notices"]
 
 
+def test_a_stage_name_that_is_not_unicode_is_escaped(imported, tmp_path):
+    write_game(GAME, tmp_path / "in.json")
+    _, game = imported((tmp_path / "in.json").read_text().replace("first", "\\udcff"))
+    assert game.graph.stage_names[0] == "\\xff"
+
+
 def test_ids_never_reach_the_terminal_raw(tmp_path):
     (tmp_path / "e\x1b.csv").write_text("source,target\n\x1b[2Jweb,db\n\x1b[2JWEB,db\n\x1b]0;x\x07\n")
     done = tagtrap("import", "e\x1b.csv", "--entry", "\x1b[2Jwebb", "-o", "game.json", cwd=tmp_path)

@@ -192,6 +192,7 @@ def test_a_bad_weight_keeps_its_edge():
         '{"a":1,"b":2}\n{"a":3,"b":4}\n',
         "name,age,city,street,phone\nAl,3,Rome,Via,1\n",
         "It was late, and the house was dark.\nNobody came to the door, so we left.\n",
+        "Reads a file.\n" * 6 + "from here to there\nand back once more\n",
         "[agent]\nsensor = 'auto'\nlearn_for = '1h'\n",
     ],
 )
