@@ -22,16 +22,16 @@ from .document import GameError
 from .model import Floats
 from .skeleton import Skeleton
 
-__all__ = ["Attacker", "Leg", "Plan", "TooTangled"]
+__all__ = ["Attacker", "Leg", "Plan", "TooTangled", "detection_of"]
 
 ROUNDING = 1e-13
-MAX_LABELS = 200_000  # for one origin in one search
+EFFORT = 100_000_000  # work, counted in comparisons of masks, for one origin in one search
 MAX_CLASS_BITS = 2**32  # for one origin's sets of keys with equal masks
 
 
 class TooTangled(GameError):
-    def __init__(self, deployments: int) -> None:
-        super().__init__(f"these {deployments} deployments overlap in too many ways to find the best attack exactly")
+    def __init__(self, message: str = "the deployments overlap in too many ways to find the best attack") -> None:
+        super().__init__(message)
 
 
 class Leg(NamedTuple):
@@ -51,18 +51,38 @@ class Plan:
     patient: bool = False
 
 
+def detection_of(patient_plans: list[Plan]) -> float | None:
+    return min(1.0, max(0.0, 1 - patient_plans[0].value)) if patient_plans else None
+
+
 class _Ground:
     """The skeleton as one origin meets it."""
 
-    def __init__(self, skeleton: Skeleton, entry: int, masks: dict[int, int], deployments: int) -> None:
+    def __init__(self, skeleton: Skeleton, entry: int, masks: dict[int, int], deadline: Deadline, effort: int) -> None:
         if len(set(masks.values())) * skeleton.size > MAX_CLASS_BITS:
-            raise TooTangled(deployments)
+            raise TooTangled
+        self._deadline, self._effort = deadline, effort
         self.step = skeleton.step
         self.start, self.start_mask = 1 << skeleton.key.item(entry), masks.get(entry, 0)
         self.classes: dict[int, int] = defaultdict(int)
         for key, mask in zip(skeleton.key[list(masks)].tolist(), masks.values(), strict=True):
             if key >= 0:
                 self.classes[mask] |= 1 << key
+
+    def _spend(self, effort: int) -> None:
+        self._deadline.check()
+        self._effort -= effort
+        if self._effort < 0:
+            raise TooTangled
+
+    def dominated(self, labels: list[tuple[int, float, int]], mask: int, value: float) -> int:
+        """The keys at which some label has earned as much and hit no more."""
+        self._spend(len(labels) + 20)
+        keys, unhit = 0, ~mask
+        for other_mask, other_value, other_keys in labels:
+            if not other_mask & unhit and other_value >= value:
+                keys |= other_keys
+        return keys
 
     def spread(self, keys: int, mask: int, known: int) -> tuple[int, list[tuple[int, int]]]:
         """Where `keys` lead without a new hit and outside `known`, and the masks and keys just beyond."""
@@ -76,20 +96,13 @@ class _Ground:
             keys = touched & ~(reached | closed)
             reached |= keys
         touched &= ~known
-        return reached, [(mask | hits, members & touched) for hits, members in walls if members & touched]
-
-
-def _dominated(labels: list[tuple[int, float, int]], mask: int, value: float) -> int:
-    """The keys at which some label has earned as much and hit no more."""
-    keys, unhit = 0, ~mask
-    for other_mask, other_value, other_keys in labels:
-        if not other_mask & unhit and other_value >= value:
-            keys |= other_keys
-    return keys
+        beyond = [(mask | hits, members & touched) for hits, members in walls if members & touched]
+        self._spend(5 * len(self.classes) + sum(50 + 3 * wider.bit_length() for wider, _ in beyond))
+        return reached, beyond
 
 
 class Attacker:
-    """Faces `guards`, drawn with probabilities `weights`. Its searches raise TooTangled past `effort` labels."""
+    """Faces `guards`, drawn with probabilities `weights`. Its searches raise TooTangled past `effort`."""
 
     def __init__(
         self,
@@ -99,7 +112,7 @@ class Attacker:
         *,
         skeleton: Skeleton | None = None,
         deadline: Deadline = NEVER,
-        effort: int = MAX_LABELS,
+        effort: int = EFFORT,
     ) -> None:
         self.arena, self._weights, self._deadline, self._effort = arena, list(weights), deadline, effort
         self._survivals: dict[int, float] = {}  # at most one for each label
@@ -115,24 +128,25 @@ class Attacker:
         self._slots: list[int] = np.flatnonzero(self.skeleton.key[arena.entries] >= 0).tolist()
 
     def plans(self, stakes: Stakes, above: float = 0.0) -> list[Plan]:
-        """Attacks within one draw that are worth more than `above`, from the very best down. None means none is."""
+        """Undominated attacks within one draw that are worth more than `above`, from the very best down."""
         plans = [plan for slot in self._slots for plan in self._plans(slot, stakes, above)]
         return sorted(plans, key=lambda plan: -plan.value)
 
-    def best(self, stakes: Stakes) -> float:
-        """The worth of the best attack, or 0 for staying away."""
-        best = 0.0
-        for slot in self._slots:
-            best = max((plan.value for plan in self._plans(slot, stakes, best)), default=best)
-        return best if best > ROUNDING * stakes.span else 0.0
+    def best(self, stakes: Stakes, at_least: float = 0.0) -> float:
+        """The worth of the best attack, or `at_least`, which by default is that of staying away."""
+        best = at_least
+        # A quick, greedy attack first gives the full search something to prune by.
+        for greedy in (True, False):
+            for slot in self._slots:
+                best = max((plan.value for plan in self._plans(slot, stakes, best, greedy=greedy)), default=best)
+        return best if abs(best) > ROUNDING * stakes.span else 0.0
 
     def patient_plans(self) -> list[Plan]:
         """Each origin's likeliest full attack with waits, valued by its chance of success, from the likeliest down."""
         return sorted(filter(None, map(self._patient_plan, self._slots)), key=lambda plan: -plan.value)
 
     def detection(self) -> float | None:
-        plans = self.patient_plans()
-        return min(1.0, max(0.0, 1 - plans[0].value)) if plans else None
+        return detection_of(self.patient_plans())
 
     def _survival(self, mask: int) -> float:
         if mask not in self._survivals:
@@ -140,15 +154,10 @@ class Attacker:
         return self._survivals[mask] if mask else 1.0
 
     def _ground(self, slot: int) -> _Ground:
-        return _Ground(self.skeleton, int(self.arena.entries[slot]), self._masks[slot], len(self._weights))
+        return _Ground(self.skeleton, int(self.arena.entries[slot]), self._masks[slot], self._deadline, self._effort)
 
-    def _spend(self, labels: int) -> None:
-        self._deadline.check()
-        if labels > self._effort:
-            raise TooTangled(len(self._weights))
-
-    def _plans(self, slot: int, stakes: Stakes, above: float) -> list[Plan]:
-        ground, survival, spent = self._ground(slot), self._survival, count()
+    def _plans(self, slot: int, stakes: Stakes, above: float, *, greedy: bool = False) -> list[Plan]:
+        ground, survival, turn = self._ground(slot), self._survival, count()
         plans: list[Plan] = []
         # Ordered by (hits, mask, −earned), so that a label comes before all that it dominates.
         passed: list[tuple[int, int, float, int, int, tuple[Leg, ...]]]
@@ -157,23 +166,22 @@ class Attacker:
             prize = stakes.totals[stage + 1] - stakes.totals[stage]
             to_win = stakes.totals[-1] - stakes.totals[stage] + stakes.caught
             queue, passed, labels = sorted(passed), [], list[tuple[int, float, int]]()
-            while queue:
+            while queue and not (greedy and passed):
                 hits, mask, debt, _, keys, legs = heapq.heappop(queue)
                 while queue and queue[0][1:3] == (mask, debt) and queue[0][5] == legs:
                     keys |= heapq.heappop(queue)[4]
                 if survival(mask) * to_win - stakes.caught - debt <= above:
                     continue
-                known = _dominated(labels, mask, -debt)
+                known = ground.dominated(labels, mask, -debt)
                 if not keys & ~known:
                     continue
-                self._spend(next(spent))
                 reached, beyond = ground.spread(keys & ~known, mask, known)
                 labels.append((mask, -debt, reached))
                 for wider, members in beyond:
-                    heapq.heappush(queue, (wider.bit_count(), wider, debt, next(spent), members, legs))
+                    heapq.heappush(queue, (wider.bit_count(), wider, debt, next(turn), members, legs))
                 if reached & targets:
                     earned, legs = prize * survival(mask) - debt, (*legs, Leg(mask, False))
-                    passed.append((hits, mask, -earned, next(spent), reached & targets, legs))
+                    passed.append((hits, mask, -earned, next(turn), reached & targets, legs))
                     if (value := earned - stakes.caught * (1 - survival(mask))) > above:
                         plans.append(Plan(value, slot, legs))
         return plans
@@ -184,13 +192,13 @@ class Attacker:
         goals = [*skeleton.targets[:-1], skeleton.keys_of(np.flatnonzero(self.arena.ends(slot)))]
         if not all(goals):
             return None
-        ground, spent = self._ground(slot), count()
+        ground, turn = self._ground(slot), count()
         labels: list[list[tuple[int, float, int]]] = [[] for _ in goals]
         seen = [0] * len(goals)
         queue: list[tuple[float, int, int, int, int, float, int, tuple[Leg, ...]]] = []
 
         def push(stage: int, mask: int, before: float, keys: int, legs: tuple[Leg, ...]) -> None:
-            order = -before * self._survival(mask), -stage, mask.bit_count(), next(spent)
+            order = -before * self._survival(mask), -stage, mask.bit_count(), next(turn)
             heapq.heappush(queue, (*order, mask, before, keys, legs))
 
         push(0, ground.start_mask, 1.0, ground.start, ())
@@ -199,10 +207,9 @@ class Attacker:
             chance, stage = -chance, -stage
             # Once caught for certain, it only remains to find out whether there is a route at all.
             mask, before = (mask, before) if chance else (-1, 0.0)
-            known = _dominated(labels[stage], mask, before)
+            known = ground.dominated(labels[stage], mask, before)
             if not keys & ~known:
                 continue
-            self._spend(next(spent))
             reached, beyond = ground.spread(keys & ~known, mask, known)
             labels[stage].append((mask, before, reached))
             if reached & goals[stage]:

@@ -46,7 +46,8 @@ def evaluate(
 ) -> Policy:
     """`bound` and `regret` are against `attacks`; none means the intruder staying away.
 
-    Raises GameError for an unknown node, a path that is no walk, or probabilities that do not sum to 1.
+    Raises GameError for an unknown node, a path that is no walk, or probabilities that do not sum to 1, and for
+    deployments so many and so entangled that the exact attacker would take more than some seconds.
     """
     started = time.perf_counter()
     arena, harm = Arena.of(game), Stakes.harm(game.payoffs)
@@ -94,10 +95,9 @@ def best_attack(game: Game, deployments: Sequence[Deployment]) -> BestAttack:
     arena, harm = Arena.of(game), Stakes.harm(game.payoffs)
     guards, weights = _guards(game, arena, deployments)
     attacker = Attacker(arena, guards, weights)
-    noise = 1e-9 * harm.span
-    plans = attacker.plans(harm, -noise) or attacker.plans(harm, -math.inf)
     # An equilibrium leaves many attacks tied, and the one that goes furthest tells the most.
-    tied = sorted((plan for plan in plans if plan.value >= plans[0].value - noise), key=lambda plan: -len(plan.legs))
+    tied = attacker.plans(harm, attacker.best(harm, -math.inf) - 1e-9 * harm.span)
+    tied.sort(key=lambda plan: -len(plan.legs))
 
     def describe(plans: list[Plan]) -> Route | None:
         return _route(game, plans[0].slot, attacker.trace(plans[0]), guards, weights) if plans else None

@@ -24,21 +24,25 @@ def hold(cut: Guard, upkeep: float, floor: float) -> Mix:
     return Mix((cut, frozenset()), (weight, 1 - weight), weight * upkeep, math.inf)
 
 
-def fall_back(arena: Arena, aim: Aim) -> Mix:
-    """Border cuts, and at worst only what the floor takes. Its harm is not known yet."""
-    cut = border_cut(arena, arena.stages) if aim.floor else frozenset()
+def fall_back(arena: Arena, aim: Aim, depth: int) -> Mix:
+    """Border cuts, and at worst only what the floor takes. No walk passes more than `depth` stages.
+
+    Its harm is not known yet.
+    """
+    cut = border_cut(arena, depth) if aim.floor and depth == arena.stages else frozenset()
     with suppress(Unsolved):
-        if aim.affords((mix := _take_turns(arena, aim, cut)).upkeep):
+        if aim.affords((mix := _take_turns(arena, aim, cut, depth)).upkeep):
             return mix
     return hold(cut, arena.upkeep(cut), aim.floor)
 
 
-def _take_turns(arena: Arena, aim: Aim, cut: Guard) -> Mix:
+def _take_turns(arena: Arena, aim: Aim, cut: Guard, depth: int) -> Mix:
     """Weighs one cut for each stage, as if it caught only just before that stage. Each is joined by `cut`."""
-    guards = [*(border_cut(arena, stage) | cut for stage in guardable(arena)), cut, frozenset()]
-    stages = np.array([*guardable(arena), arena.stages + 1, arena.stages + 1])
+    cuttable = range(guardable(arena).start, depth + 1)
+    guards = [*(border_cut(arena, stage) | cut for stage in cuttable), cut, frozenset()]
+    stages = np.array([*cuttable, depth + 1, depth + 1])
     upkeeps, span = np.array([arena.upkeep(guard) for guard in guards]), aim.stakes.span
-    totals, passed = np.array(aim.stakes.totals), np.arange(arena.stages + 1)[:, None]
+    totals, passed = np.array(aim.stakes.totals), np.arange(depth + 1)[:, None]
     worth = np.where(stages <= passed, totals[stages - 1] - aim.stakes.caught, totals[passed])
     program = Program()
     idle = max(0, 1 - aim.floor - MARGIN)

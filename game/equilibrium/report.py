@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..arena import Arena, Guard, Stakes
-from ..attacker import Attacker, Plan
+from ..attacker import Attacker, Plan, detection_of
 from ..document import Payoffs
 from ..evaluation import expected, name_unguardable
 from ..model import Game
@@ -36,7 +36,7 @@ class Trial:
 
     @property
     def detection(self) -> float | None:
-        return min(1.0, max(0.0, 1 - self.patient[0].value)) if self.patient else None
+        return detection_of(self.patient)
 
     def matches(self, other: "Trial") -> bool:
         mine, theirs = ((t.mix.harm, t.gain, t.depth, len(t.patient), t.detection or 0) for t in (self, other))

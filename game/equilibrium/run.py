@@ -112,7 +112,11 @@ class _Run:
 
     @cached_property
     def _fallback(self) -> Trial:
-        return self._ground.on_whole(self._ground.whole, fall_back(self._ground.whole, self._aim))
+        ground, whole = self._ground, self._ground.whole
+        trial = ground.on_whole(whole, fall_back(whole, self._aim, whole.stages))
+        if trial.depth < whole.stages:
+            return ground.on_whole(whole, fall_back(whole, self._aim, trial.depth))
+        return trial
 
     def _keep(self, trial: Trial) -> Trial:
         """Returns the best so far."""

@@ -14,7 +14,7 @@ from .aim import SLACK, Mix
 
 __all__ = ["UNUSED", "Draws", "Table"]
 
-EFFORT = 20_000  # labels in a best response, so that anyone who checks a policy can find one too
+EFFORT = 3_000_000  # for a best response, so that anyone who checks a policy can find one too
 WALKS_PER_ROUND = 6
 UNUSED = 1e-11  # a weight that is only rounding
 

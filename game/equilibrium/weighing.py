@@ -18,6 +18,7 @@ from .table import UNUSED, Draws, Table
 __all__ = ["MARGIN", "Weighing", "sharpen", "thin", "weigh"]
 
 MARGIN = 1e-12  # keeps rounding from landing a hair below a floor or above a budget
+MAX_DROPS = 8
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,7 @@ class _Rows:
     def __init__(self, table: Table, aim: Aim, anchor: Mix | None, limit: float | None = None) -> None:
         self._table, self._aim, self._anchor = table, aim, anchor
         self._unit = aim.stakes.span / 1e3
+        self._drops = 0
         self._walk_rows: list[int] = []
         self._patient_rows: list[tuple[int, Draws, Floats]] = []
         self._program = program = Program()
@@ -127,6 +129,12 @@ class _Rows:
         if len(used) <= most or not spare:
             return False
         self._program.fix_at_zero(2 + min(spare, key=weights.item))
+        self._drops += 1
+        if self._drops == MAX_DROPS:
+            # Others keep stepping in for those ruled out, and so rule them all out.
+            for i, guard in enumerate(self._table.guards):
+                if weights[i] <= UNUSED and guard not in needed:
+                    self._program.fix_at_zero(2 + i)
         return True
 
     def harm(self, solution: Solution) -> float:

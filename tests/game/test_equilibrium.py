@@ -144,3 +144,47 @@ def test_a_warm_start_from_another_game_does_no_harm(old, doc):
 def test_a_bad_option_is_named(options):
     with pytest.raises(GameError, match=next(iter(options))):
         solve(Game.from_doc(games.worked_example()), **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_small_reference_games_close_their_gap_and_lopsided_ones_their_regrets(shared, seed):
+    make = games.host_games(shared)
+    assert solved(make["small"](seed)).gap < 0.001
+    regret = solved(make["lopsided"](seed + 6)).regret
+    assert max(regret.defender, regret.attacker) < 0.01
+
+
+def test_busy_targets_are_guarded_at_the_quiet_bridges():
+    doc = games.services(0)
+    armed = {node for deployment in solved(doc).deployments for node in deployment.traps}
+    assert armed
+    assert armed <= {node.id for node in doc.nodes[400:]}
+
+
+def test_a_warm_start_keeps_a_policy_that_is_still_good():
+    doc = games.services(0)
+    policy = solve(Game.from_doc(doc))
+    stepped_on = policy.attacks[0].path[1]
+    doc.nodes = [node for node in doc.nodes if node.id != stepped_on]
+    doc.edges = [edge for edge in doc.edges if stepped_on not in (edge.source, edge.target)]
+    again = solved(doc, warm=policy)
+    assert again.gap < 0.01
+    assert [set(d.rules) for d in again.deployments] == [set(d.rules) for d in policy.deployments]
+
+
+def test_a_new_route_outside_the_warm_part_is_found(monkeypatch):
+    monkeypatch.setattr(region, "FEW_EDGES", 0)
+    policy = solve(Game.from_doc(games.sketch("abz", ["z"], games.payoffs(1200), allowed="az")))
+    again = solved(games.sketch("abz acdz", ["z"], games.payoffs(1200), allowed="az"), warm=policy)
+    assert again.loss == pytest.approx(2 * (50 + 100 / 5) * 1200 / 3200)
+
+
+def test_many_entries_and_many_stages():
+    assert solved(games.tangle(0, size=120, entries=40, per_stage=1, pay=games.payoffs(900, rule_cost=1))).gap < 0.01
+    assert solved(games.layered(0, 4, 32, entries=1, pay=games.payoffs(*[100] * 16))).gap < 0.01
+
+
+def test_a_seed_gives_the_same_policy_again():
+    game = Game.from_doc(games.layered(0))
+    first, second = (msgspec.structs.replace(solve(game, seed=5), seconds=0) for _ in range(2))
+    assert first == second

@@ -1,3 +1,5 @@
+import random
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -5,6 +7,8 @@ from hypothesis import strategies as st
 from support import games
 from support.brute_force import Referee
 from tagtrap.game import Attack, Deployment, Game, GameError, Rule, skeleton
+from tagtrap.game.arena import Arena, Stakes
+from tagtrap.game.attacker import Attacker
 from tagtrap.game.evaluation import best_attack, defender_bound, detection, evaluate
 
 
@@ -86,3 +90,19 @@ def test_a_walk_can_be_caught_after_its_last_stage():
 def test_nonsense_is_refused(deployments, attacks, message):
     with pytest.raises(GameError, match=message):
         evaluate(Game.from_doc(games.worked_example()), deployments, attacks)
+
+
+def test_many_scattered_deployments_are_still_evaluated():
+    game, rng = Game.from_doc(games.tangle(0, size=1500, degree=10, entries=1)), random.Random(0)
+    nodes = [tuple(rng.sample(game.ids[1:], 40)) for _ in range(50)]
+    deployments = [Deployment(0.02, some, some, tuple(Rule("n0", node) for node in some)) for some in nodes]
+    policy, best = evaluate(game, deployments), best_attack(game, deployments)
+    assert policy.loss - policy.upkeep == pytest.approx(best.harmful.harm)
+
+
+def test_deployments_too_entangled_to_evaluate_are_refused():
+    arena = Arena.of(Game.from_doc(games.layered(0, width=6, entries=1)))
+    guards = [frozenset({node}) for node in range(1, arena.size)]
+    attacker = Attacker(arena, guards, [1 / len(guards)] * len(guards), effort=10_000)
+    with pytest.raises(GameError, match="overlap in too many ways"):
+        attacker.best(Stakes.harm(games.PAPER))

@@ -1,5 +1,6 @@
 """The game's figures from their definitions, by enumeration. It shares no code with the solver."""
 
+from heapq import heappop, heappush
 from itertools import pairwise, product
 
 import numpy as np
@@ -50,23 +51,27 @@ class Referee:
 
     def _hits(self, deployments, origin):
         armed = {node for deployment in deployments for node in deployment.traps}
-        hits = dict.fromkeys(self.nodes, frozenset())
-        return hits | {v: frozenset(i for i, d in enumerate(deployments) if self.catches(d, origin, v)) for v in armed}
+        hits = {v: sum(self.catches(d, origin, v) << i for i, d in enumerate(deployments)) for v in armed}
+        return dict.fromkeys(self.nodes, 0) | hits
+
+    def _alive(self, deployments, hit):
+        return sum(deployment.probability for i, deployment in enumerate(deployments) if not hit >> i & 1)
 
     def best(self, deployments, stakes):
-        """The most that any walk is worth, by visiting every (node, stage, deployments hit) until nothing improves."""
+        """The most that any walk is worth, by visiting every (node, stage, deployments hit)."""
         best = 0
         for origin in self.entries:
-            hits, earnings, todo = self._hits(deployments, origin), {}, [(origin, 0, frozenset(), 0)]
-            for node, passed, hit, earned in todo:
-                hit |= hits[node]
-                alive = 1 - sum(deployments[i].probability for i in hit)
-                after = self.advance(passed, node)
-                earned += alive * sum(stakes[0][passed:after])
-                if earned > earnings.get((node, after, hit), -1):
-                    earnings[node, after, hit] = earned
-                    best = max(best, earned - stakes[1] * (1 - alive))
-                    todo += [(successor, after, hit, earned) for successor in self.out[node]]
+            hits, seen = self._hits(deployments, origin), set()
+            todo = [(0, hits[origin], 0, origin)]
+            while todo:
+                passed, hit, debt, node = heappop(todo)
+                if (passed, hit, node) not in seen:
+                    seen.add((passed, hit, node))
+                    alive, after = self._alive(deployments, hit), self.advance(passed, node)
+                    debt -= alive * sum(stakes[0][passed:after])
+                    best = max(best, -debt - stakes[1] * (1 - alive))
+                    for successor in self.out[node] if after < self.stages else ():
+                        heappush(todo, (after, hit | hits[successor], debt, successor))
         return best
 
     def unguardable(self):
@@ -84,16 +89,19 @@ class Referee:
     def detection(self, deployments):
         left_out, chances = self.unguardable(), []
         for origin in self.entries:
-            hits, best, todo = self._hits(deployments, origin), {}, [(origin, 0, frozenset(), 1)]
-            for node, passed, hit, before in todo:
-                hit, passed = hit | hits[node], self.advance(passed, node)
-                if before > best.get((node, passed, hit), -1):
-                    best[node, passed, hit] = before
-                    chance = before * max(0, 1 - sum(deployments[i].probability for i in hit))
-                    if passed == self.stages and passed in self.nodes[node].stages and (origin, node) not in left_out:
-                        chances.append(chance)
-                    for successor in self.out[node]:
-                        todo += [(successor, passed, hit, before), (successor, passed, frozenset(), chance)]
+            hits, seen = self._hits(deployments, origin), set()
+            todo = [(-self._alive(deployments, hits[origin]), hits[origin], 1, origin, 0)]
+            while todo:
+                chance, hit, before, node, passed = heappop(todo)
+                passed = self.advance(passed, node)
+                if passed == self.stages and passed in self.nodes[node].stages and (origin, node) not in left_out:
+                    chances.append(-chance)
+                    break
+                if (node, passed, hit) not in seen:
+                    seen.add((node, passed, hit))
+                    for successor, (kept, earlier) in product(self.out[node], [(hit, before), (0, -chance)]):
+                        wider = kept | hits[successor]
+                        heappush(todo, (-earlier * self._alive(deployments, wider), wider, earlier, successor, passed))
         return 1 - max(chances) if chances else None
 
     def deployments(self):

@@ -152,11 +152,13 @@ def server(seed, programs=60, files=3000, entries=5, pay=PAPER):
     return assemble(_traffic(rng, size), edges, range(entries), stages, pay, allowed)
 
 
-def rewire(doc, seed, share=0.01):
-    """Replaces that share of the edges. New ones join the tail of one old edge to the head of another."""
+def rewire(doc, seed, share=0.01, *, local=False):
+    """Replaces that share of the edges. A new one joins the tail of one old edge to the head of another: any other,
+    or if `local` one that is listed nearby, which keeps services apart."""
     rng = np.random.default_rng(seed)
     edges = list(doc.edges)
     for changed, tail, head in rng.integers(len(edges), size=(int(len(edges) * share), 3)).tolist():
+        head = max(0, tail - head % 100) if local else head
         edges[changed] = EdgeDoc(doc.edges[tail].source, doc.edges[head].target)
     return msgspec.structs.replace(doc, edges=edges)
 
