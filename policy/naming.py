@@ -89,7 +89,7 @@ class Namer:
         return max(globs, key=len)
 
     def _directory(self, name: str) -> str:
-        parent = name[len("file:") :].rpartition("/")[0]
+        parent = name[len("file:") : LONGEST].rpartition("/")[0]
         if (node := self._directories.get(parent)) is None:
             if len(self._directories) > 20_000:
                 self._directories.clear()

@@ -110,6 +110,8 @@ class _Parser:
             return None
         keys = Payoffs.__struct_fields__
         table["payoffs"] = _typed(self.known(table["payoffs"], keys, "graph.payoffs", keys), Payoffs, "graph.payoffs")
+        if isinstance(names := table.get("stage_names"), list):
+            table["stage_names"] = [_id(name, "graph.stage_names") for name in names]
         return _typed(table, GraphDoc, "graph")
 
     def node(self, item: Any, index: int) -> NodeDoc:

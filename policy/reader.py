@@ -10,7 +10,7 @@ from msgspec import Struct, field
 from ..game.document import EdgeDoc, GraphDoc, NodeDoc
 from .events import Event
 
-__all__ = ["MAX_DEPTH", "MAX_LINE", "Alias", "Item", "Reader", "Tally"]
+__all__ = ["MAX_DEPTH", "MAX_LINE", "Alias", "EdgeDoc", "GraphDoc", "Item", "NodeDoc", "Reader", "Tally"]
 
 MAX_LINE = 16 << 20  # bytes in a line or record; a command line, the longest thing in one, ends at 2 MiB
 MAX_DEPTH = 100  # levels of nesting; real records have about 10

@@ -27,6 +27,10 @@ _WRAPPINGS = (
 )
 
 
+class _UnknownFormat(InputError):
+    pass
+
+
 @dataclass
 class _File:
     path: str
@@ -52,7 +56,18 @@ class Recording:
         found = list(self._distinct(paths))
         sizes = [file.size for file in found if file.size is not None]
         self.progress = Progress(self.tally, sum(sizes) if len(sizes) == len(found) else None)
-        self._files = [file for file in found if self._identify(file, format)]
+        self._files: list[_File] = []
+        strangers = []
+        for file in found:
+            try:
+                self._files += [file] * self._identify(file, format)
+            except _UnknownFormat as error:
+                if file.path in paths:
+                    raise
+                strangers.append(error)
+                self.tally.notices.append(f"{file.name} is in no known format, and was left out of its directory")
+        if strangers and not self._files:
+            raise strangers[0]
         if all(file.starts_at is not None for file in self._files):
             self._files.sort(key=lambda file: (file.starts_at, _turn(file.path)))
         else:
@@ -209,7 +224,7 @@ def _recognised(head: bytes, name: str) -> str:
     for format in last_resorts:
         if _reader(format).recognises(head):
             return format
-    raise InputError(f"{name} is in no known format ({', '.join(formats)}); --format NAME forces one{broken}")
+    raise _UnknownFormat(f"{name} is in no known format ({', '.join(formats)}); --format NAME forces one{broken}")
 
 
 _formats = cache(partial(plugin_names, "reader"))

@@ -9,10 +9,9 @@ from typing import Any
 
 import msgspec
 
-from ...game.document import EdgeDoc, GraphDoc, NodeDoc
 from ...policy.errors import InputError
 from ...policy.node_link import parse_node_link
-from ...policy.reader import Alias, Item, Tally
+from ...policy.reader import Alias, EdgeDoc, GraphDoc, Item, NodeDoc, Tally
 from . import provenance
 
 BOTH_WAYS = "the graph has undirected edges, which were taken to carry flows both ways"

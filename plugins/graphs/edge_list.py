@@ -8,9 +8,8 @@ from functools import partial
 from itertools import chain, islice
 from typing import BinaryIO
 
-from ...game.document import EdgeDoc, NodeDoc
 from ...policy.errors import InputError
-from ...policy.reader import MAX_LINE, Item, Reader, Tally
+from ...policy.reader import MAX_LINE, EdgeDoc, Item, NodeDoc, Reader, Tally
 from .layout import SAMPLE, Layout, cells, find_layout, is_comment
 
 MAX_CELL_LINES = 20  # that a quoted cell may span

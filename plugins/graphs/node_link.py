@@ -4,10 +4,9 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
-from ...game.document import EdgeDoc
 from ...policy.errors import InputError
 from ...policy.node_link import MAX_BYTES, parse_node_link
-from ...policy.reader import Item, Reader, Tally
+from ...policy.reader import EdgeDoc, Item, Reader, Tally
 from .drawing import BOTH_WAYS
 
 # A comment or a Markdown fence is let through, so that the parser can name it as the fault.

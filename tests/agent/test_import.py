@@ -165,3 +165,12 @@ def test_a_real_graph_is_solved_from_its_labels(shared, imported, tmp_path):
     _, game = imported(content, "--entry", "129.22.1.19:*", "--target", "/home/pxf109/8.zip")
     assert {"15466sshd", "15467scp"} <= ids(game) and "/etc/nsswitch.conf" not in ids(game)
     assert tagtrap_json("solve", tmp_path / "game.json")["detection"] > 0.5
+
+
+def test_a_stranger_in_a_directory_is_left_out_with_a_notice(tmp_path):
+    (tmp_path / "logs").mkdir()
+    (tmp_path / "logs/README").write_text("These were recorded on a Monday.\n")
+    assert "no known format" in tagtrap("import", "logs", "-o", "game.json", cwd=tmp_path, code=2).stderr
+    (tmp_path / "logs/edges.csv").write_text("source,target\na,b\n")
+    summary = tagtrap_json("import", "logs", "-o", "game.json", cwd=tmp_path)
+    assert summary["edges"] == 1 and any("README is in no known format" in notice for notice in summary["notices"])
