@@ -262,7 +262,7 @@ def _ends(edges: list[EdgeDoc], end: str, index: Mapping[str, int]) -> NDArray[n
 
 def _adjacency(edges: list[EdgeDoc], index: Mapping[str, int]) -> tuple[NDArray[np.int32], NDArray[np.int32], Flags]:
     sources, targets = _ends(edges, "source", index), _ends(edges, "target", index)
-    known = ~np.frombuffer(bytes(map(attrgetter("new"), edges)), dtype=np.bool_)
+    known = ~np.frombuffer(bytes([edge.new for edge in edges]), dtype=np.bool_)
     keep = sources != targets
     # Booleans add by "or", so an edge that is listed twice is new only if both say so.
     matrix = csr_array((known[keep], (sources[keep], targets[keep])), shape=(len(index), len(index)))

@@ -69,15 +69,14 @@ def cheap_cuts(arena: Arena, stages: int, deadline: Deadline, paid: Guard = froz
     """Cuts that keep every origin from passing `stages` stages, given that the pairs in `paid` cost nothing more.
 
     Origins share the cost of a node, which no single flow can express. So each is first cut as if all the others
-    chose the same nodes, and then again at what a node adds to the others' cuts.
+    chose the same nodes. If they did not, each is cut again at what a node adds to the others' cuts.
     """
     networks = _Networks(arena, stages)
     paid_nodes, paid_slots = arena.split(paid)
     node_costs = np.where(flags(arena.size, paid_nodes), 0, arena.node_costs)
     chosen = [paid_nodes[:0]] * arena.origins
     users = np.zeros(arena.size, dtype=np.intp)
-    shared = arena.origins > 1 and node_costs.any()
-    for sharing in (True, False) if shared else (True,):
+    for sharing in (True, False):
         walks = []
         for slot in range(arena.origins):
             deadline.check(networks.seconds)
@@ -89,6 +88,8 @@ def cheap_cuts(arena: Arena, stages: int, deadline: Deadline, paid: Guard = froz
             users[chosen[slot]] += 1
             walks += [arena.walk(slot, path, trim=False) for path in paths]
         yield Cut(frozenset().union(*map(arena.guard, range(arena.origins), chosen)), walks)
+        if np.isin(users[node_costs > 0], (0, arena.origins)).all():
+            return
 
 
 def tighten(

@@ -71,7 +71,8 @@ class Search:
         self._earlier: Floats | None = None
 
     def grow(self, arena: Arena) -> None:
-        self.arena = self.marginals.arena = arena
+        self.arena, self.marginals = arena, Marginals(arena, self.stakes)
+        self.marginals.add(walk for _, walk in self.certificate.attacks)
         self.table.move_to(arena)
         self.mix, self.cuts, self._warm = None, {}, False
 
@@ -115,8 +116,14 @@ class Search:
                 self.table.add_guards([border_cut(self.arena, stages, deadline)])
             flows = deadline.part(0.6)
             # The last stage has the most at stake, should time run out.
-            for stages in reversed(guardable(self.arena)):
-                self.marginals.add(walk for cut in self.cut(stages, flows) for walk in cut.walks)
+            stages = self.arena.stages
+            while stages in guardable(self.arena):
+                cuts = self.cut(stages, flows)
+                self.marginals.add(walk for cut in cuts for walk in cut.walks)
+                # No flow finds a cheaper cut for an earlier stage that this one happens to block too.
+                counting = Stakes(tuple(map(float, range(self.arena.stages + 1))), 0.0)
+                passed = self.table.face([cuts[-1].guard], [1.0], deadline).best(counting) if cuts else stages
+                stages = min(stages - 1, round(passed))
         with best_effort():
             self._weigh(deadline)
         return self.mix

@@ -54,9 +54,10 @@ def thin(table: Table, aim: Aim, mix: Mix, sizes: range, price: float, deadline:
     """A policy with as few deployments as `sizes` offers, and a score at most that share above `mix`'s."""
     for most in sizes:
         if most < len(mix.guards):
-            thinner = weigh(table, aim, deadline, mix if aim.floor else None, most).mix
-            if aim.score(thinner) <= (1 + price) * aim.score(mix):
-                return thinner
+            with suppress(Unsolved):
+                thinner = weigh(table, aim, deadline, mix if aim.floor else None, most).mix
+                if aim.score(thinner) <= (1 + price) * aim.score(mix):
+                    return thinner
     return mix
 
 
@@ -122,8 +123,9 @@ class _Rows:
             program.add_dense_rows(-scores[None], -limit / self._unit)
 
     def drop_lightest(self, solution: Solution, most: int) -> bool:
-        """If more than `most` guards are in use, rules one out. The anchor's stay, and with them a solution."""
-        weights, needed = solution.columns[2:], {frozenset(), *(self._anchor.guards if self._anchor else ())}
+        """Rules out a guard if over `most` are in use. If the anchor's fit they stay, and so a solution does."""
+        anchored = self._anchor.guards if self._anchor and len(self._anchor.guards) <= most else ()
+        weights, needed = solution.columns[2:], {frozenset(), *anchored}
         used = np.flatnonzero(weights > UNUSED).tolist()
         spare = [i for i in used if self._table.guards[i] not in needed]
         if len(used) <= most or not spare:

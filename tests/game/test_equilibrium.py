@@ -86,6 +86,12 @@ def test_a_floor_beyond_the_budget_names_a_budget_that_buys_it(doc, floor, budge
     assert policy.detection is None or policy.detection >= floor - 1e-9
 
 
+def test_an_earlier_stages_guard_counts_toward_the_floor():
+    early = 100 / 2100
+    late = 1 - 0.1 / (1 - early)
+    assert solved(games.worked_example(), min_detection=0.9).loss == pytest.approx(57 * early + 53 * late)
+
+
 def test_budget_too_small_survives_a_trip_between_processes():
     with pytest.raises(BudgetTooSmall, match=r"needs a budget of 47\.70") as caught:
         solve(Game.from_doc(games.worked_example()), min_detection=0.9, budget=10)
