@@ -69,27 +69,25 @@ class Carrier:
     ) -> bool:
         """Brings `origins` to `node`, and to the holder there if there is one. Returns whether the holder gained."""
         gained = False
-        id = node.id
-        inspected = node.stages or id in self._watched
-        over_new_edge = edge is not None and edge.new
+        inspected = node.stages or node.id in self._watched
         for origin, trail in origins.items():
             self.arrivals += 1
-            if self.graph.learning and origin not in node.allowed:
+            if origin not in node.allowed and self.graph.learning:
                 self.graph.allow(origin, node)
             marks = self._inspect(origin, trail, edge, node, process, operation) if inspected else trail.marks
             if into is None:
                 continue
             held = into.get(origin)
-            new = trail.crossing(edge) if edge and over_new_edge else trail.new
+            new = trail.crossing(edge) if edge is not None and edge.new else trail.new
             if held is not None:
-                if marks & ~held.marks or (new and not new <= held.new and held.crossing(*new) - held.new):
+                if (marks and marks & ~held.marks) or (new and not new <= held.new and held.crossing(*new) - held.new):
                     marks, new = marks | held.marks, held.crossing(*new)
                 else:
                     # A process keeps its most telling route. A file shows the route of what was written last.
                     if operation == "write" and held.path[:-1] != trail.path:
-                        into[origin] = Trail(trail.longer(id), held.marks, held.new)
+                        into[origin] = Trail(trail.longer(node.id), held.marks, held.new)
                     continue
-            into[origin] = Trail(trail.longer(id), marks, new)
+            into[origin] = Trail(trail.longer(node.id), marks, new)
             gained = True
         return gained
 

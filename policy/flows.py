@@ -3,7 +3,7 @@
 It touches no socket and no clock, so a list of events is all that it needs.
 """
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from .carrier import Carrier
@@ -28,8 +28,6 @@ class Flows:
         self.listeners: list[Callable[[Process], None]] = []
         """Called when a process's origins have changed. After its exit it has none."""
         self._handlers: dict[type, Callable[[Any], None]] = {
-            Read: self._on_read,
-            Write: self._on_write,
             Fork: self._on_fork,
             Exec: self._on_exec,
             Exit: self._on_exit,
@@ -42,15 +40,19 @@ class Flows:
         }
         self._spreading: list[Process | tuple[Hashable, File]] = []
 
-    def feed(self, events: Iterable[Event]) -> None:
-        handlers, carrier, spreading = self._handlers, self.carrier, self._spreading
-        count = 0
-        for count, event in enumerate(events, start=1):  # noqa: B007
+    def feed(self, events: Sequence[Event]) -> None:
+        carrier, spreading, processes = self.carrier, self._spreading, self.holders.processes
+        for event in events:
             carrier.time = event.time
-            handlers[type(event)](event)
+            if type(event) is Read:  # nearly all events are these two
+                self._read(processes.get(event.process) or self._unknown(event.process), event.key, event.node)
+            elif type(event) is Write:
+                self._write(processes.get(event.process) or self._unknown(event.process), event.key, event.node)
+            else:
+                self._handlers[type(event)](event)
             if spreading:
                 self._spread()
-        self.events += count
+        self.events += len(events)
 
     # Processes
 
@@ -122,13 +124,12 @@ class Flows:
 
     # Reading
 
-    def _on_read(self, event: Read) -> None:
-        process = self.holders.processes.get(event.process) or self._unknown(event.process)
-        if (name := event.node) is None:
-            self._read_channel(process, event.key)
+    def _read(self, process: Process, key: Hashable | None, name: str | None) -> None:
+        if name is None:
+            self._read_channel(process, key)
             return
         node = self.graph.names.get(name) or self.graph.node(name)
-        self._load(process, event.key, name, node, "read")
+        self._load(process, key, name, node, "read")
         if node.stages and not process.node.barrier:
             self._reach(process, node, "read")
 
@@ -143,7 +144,7 @@ class Flows:
             if file.node is not node:  # its directory was renamed, or it has a second name
                 self._relocate(file, name, node, process)
             origins = file.origins
-        elif key is not None and self.holders.residue:
+        elif self.holders.residue.directories and key is not None:
             origins = self.holders.residue.at(name)
         carrier = self.carrier
         if origins and carrier.carry(origins, edge, process.node, process.origins, process, operation):
@@ -179,14 +180,10 @@ class Flows:
 
     # Writing
 
-    def _on_write(self, event: Write) -> None:
-        process = self.holders.processes.get(event.process) or self._unknown(event.process)
-        if event.node is None:
-            self._write_channel(process, event.key)
-        else:
-            self._write(process, event.key, event.node)
-
-    def _write(self, process: Process, key: Hashable | None, name: str) -> None:
+    def _write(self, process: Process, key: Hashable | None, name: str | None) -> None:
+        if name is None:
+            self._write_channel(process, key)
+            return
         node = self.graph.names.get(name) or self.graph.node(name)
         if node.barrier:
             node.traffic += 1
@@ -229,7 +226,7 @@ class Flows:
         if before.stages and not process.node.barrier:
             self._reach(process, before, "move")
         file = self.holders.files.get(event.key)
-        if residue := self.holders.residue:
+        if (residue := self.holders.residue).directories:
             if file is None and residue.at(event.node):
                 file = self.holders.add_file(event.key, event.node, before)
             residue.follow(event.node, event.new_node)
@@ -262,8 +259,8 @@ class Flows:
     # Shared mappings
 
     def _on_map(self, event: Map) -> None:
-        self._on_read(Read(event.time, event.process, event.key, event.node))
-        process = self.holders.processes[event.process]
+        process = self.holders.processes.get(event.process) or self._unknown(event.process)
+        self._read(process, event.key, event.node)
         self._share(process, event.key, event.node)
         if event.writable:
             if (event.key, event.node) not in process.mapped:

@@ -66,7 +66,7 @@ class Foresight:
             for file in reversed(holders.files.values()):
                 if file.name == name and not file.deleted:
                     return file.origins
-        return holders.residue.at(name) if holders.residue else {}
+        return holders.residue.at(name)
 
     def _node(self, name: str) -> Node:
         graph = self._flows.graph

@@ -44,7 +44,7 @@ class Holders:
             for old in self._evict(self.files, lambda old: old.deleted or not old.origins):
                 if old.origins and not old.deleted:
                     self.residue.leave(old.name, old.origins)
-        file = self.files[key] = File(name, node, dict(self.residue.at(name)) if self.residue else {})
+        file = self.files[key] = File(name, node, dict(self.residue.at(name)))
         return file
 
     def add_channel(self, key: Hashable, time: float) -> Channel:

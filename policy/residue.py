@@ -15,10 +15,7 @@ class Residue:
     def __init__(self) -> None:
         self._inside: dict[str, Origins] = {}  # for the files directly in a directory
         self._below: dict[str, Origins] = {}  # for all files under it
-        self._ancestors: set[str] = set()  # of every directory above, and those themselves
-
-    def __bool__(self) -> bool:
-        return bool(self._ancestors)
+        self.directories: set[str] = set()  # those above and their ancestors; empty if there is no residue
 
     def leave(self, name: str, origins: Origins) -> None:
         self._add(self._inside, _parent(name), origins)
@@ -42,7 +39,7 @@ class Residue:
         """After a rename of what may be a directory, the new place has the old one's origins."""
         if self._below and (origins := self.at(name)):
             self._add(self._below, new_name, origins)
-        if name in self._ancestors:
+        if name in self.directories:
             for table in (self._inside, self._below):
                 for directory in [d for d in table if d == name or d.startswith(name + "/")]:
                     self._add(table, new_name + directory[len(name) :], table.pop(directory))
@@ -51,15 +48,15 @@ class Residue:
 
     def _add(self, table: dict[str, Origins], directory: str, origins: Origins) -> None:
         pool(origins, table.setdefault(directory, {}))
-        while directory not in self._ancestors:
-            self._ancestors.add(directory)
+        while directory not in self.directories:
+            self.directories.add(directory)
             directory = _parent(directory)
 
     def _lift(self) -> None:
         """Moves the deepest directories up, as they are the likeliest to be noise."""
         deepest = max(directory.count("/") for directory in (*self._inside, *self._below))
         inside, below = self._inside, self._below
-        self._inside, self._below, self._ancestors = {}, {}, set()
+        self._inside, self._below, self.directories = {}, {}, set()
         for old, new in ((inside, self._inside), (below, self._below)):
             for directory, origins in old.items():
                 if directory.count("/") == deepest:

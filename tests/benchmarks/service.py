@@ -121,7 +121,10 @@ def event_mix(count, chance):
         elif kind < 0.15 and pid % 2 == 0:
             events.append(chance.choice((Read, Write))(1, pid, None, WEB))
         elif kind < 0.25:
-            events.append(chance.choice((Read, Write))(1, pid, -1 - file % 100, None))
+            pipe = file % 100  # each joins two processes
+            events.append(
+                Write(1, pids[pipe % 40], -1 - pipe, None) if kind < 0.2 else Read(1, pids[pipe % 39], -1 - pipe, None)
+            )
         else:
             events.append((Read if kind < 0.75 else Write)(1, pid, file, files[file]))
     return events
