@@ -16,6 +16,7 @@ from .model import Flags
 
 __all__ = ["Skeleton"]
 
+FEW_REGIONS = 100  # up to which it takes longer to drop the useless ones than to keep them
 TABLE_BITS = 2**31  # the most that the table of which region leads to which key may take
 
 
@@ -35,7 +36,7 @@ class Skeleton:
         self.size = len(keys)
         number = np.full(self._graph.size + 1, -1)
         number[keys] = np.arange(self.size)
-        self.key = number[region]  # by node; -1 if it is in no key, or on no way from an entry to a target
+        self.key = number[region]  # by node; -1 if it is in no key, or was dropped as useless
         self.targets = [self.keys_of(np.flatnonzero(targets)) for targets in arena.targets]
         self._entries = self.keys_of(arena.entries)
 
@@ -77,6 +78,8 @@ def _collapse(arena: Arena, armed: Flags) -> tuple[Digraph, Numbers]:
     tails, heads = np.repeat(region, graph.degrees), region.take(graph.indices)
     crossing = np.flatnonzero(tails != heads)
     regions = Digraph.from_edges(count, tails[crossing], heads[crossing])
+    if count <= FEW_REGIONS:
+        return regions, region
     useful = regions.reach(region[arena.entries]) & regions.reverse.reach(region[arena.targets.any(axis=0)])
     return regions.induced(np.flatnonzero(useful)), np.where(useful, np.cumsum(useful) - 1, -1)[region]
 

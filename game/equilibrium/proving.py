@@ -9,6 +9,7 @@ from ..arena import Arena, Stakes
 from ..attacker import Plan
 from ..deadline import Deadline
 from ..model import Flags, Game
+from ..skeleton import Skeleton
 from . import region
 from .aim import SLACK, Mix
 from .report import Trial
@@ -67,14 +68,14 @@ class ProvingGround:
         self.trial_seconds = 1.3 * (time.perf_counter() - started)
         return trial
 
-    def trial(self, mix: Mix) -> Trial:
-        """The figures of a policy from the part, true of the whole graph.
+    def trial(self, mix: Mix, skeleton: Skeleton | None = None) -> Trial:
+        """The figures of a policy from the part, true of the whole graph. `skeleton` is one of the part.
 
         The whole has all the part's routes, and none that the enclosed part lacks. So if the figures on those two
         agree, they are the whole's, and it need not be searched.
         """
         if mix not in self._trials:
-            trial = Trial.of(self._payoffs, self.part, mix, self.part)
+            trial = Trial.of(self._payoffs, self.part, mix, self.part, skeleton)
             if not self.complete:
                 enclosed = region.enclose(self.whole, self.part)
                 if not trial.matches(Trial.of(self._payoffs, self.part, mix, enclosed)):

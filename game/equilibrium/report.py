@@ -8,6 +8,7 @@ from ..attacker import Attacker, Plan, detection_of
 from ..document import Payoffs
 from ..evaluation import expected, name_unguardable
 from ..model import Game
+from ..skeleton import Skeleton
 from ..strategy import Attack, Deployment, Policy, Regret, Rule
 from .aim import SLACK, Mix
 from .search import Certificate
@@ -27,9 +28,10 @@ class Trial:
     depth: int  # the most stages that any walk passes
 
     @classmethod
-    def of(cls, payoffs: Payoffs, part: Arena, mix: Mix, arena: Arena) -> "Trial":
+    def of(cls, payoffs: Payoffs, part: Arena, mix: Mix, arena: Arena, skeleton: Skeleton | None = None) -> "Trial":
         guards = [part.in_whole(guard) for guard in mix.guards] if arena is part.whole else mix.guards
-        attacker, harm, gain = Attacker(arena, guards, mix.weights), Stakes.harm(payoffs), Stakes.gain(payoffs)
+        attacker = Attacker(arena, guards, mix.weights, skeleton=skeleton)
+        harm, gain = Stakes.harm(payoffs), Stakes.gain(payoffs)
         mix = replace(mix, harm=attacker.best(harm))
         best = mix.harm if gain == harm else attacker.best(gain)
         return cls(part, mix, attacker, attacker.patient_plans(), best, attacker.skeleton.depth())

@@ -93,7 +93,7 @@ class _Run:
         if mix is None:
             return []
         mix = search.polish(aim, mix, self._deadline(0.6))
-        self._keep(ground.trial(mix))
+        self._keep(ground.trial(mix, search.table.skeleton))
         leaks = ground.leaks(mix, aim.stakes, aim.floor)
         if not leaks and self._limited and search.mix and deadline.left:
             return ground.leaks(search.mix, aim.stakes)  # only the bound can gain from these

@@ -38,7 +38,7 @@ class Table:
     def move_to(self, arena: Arena) -> None:
         """To a part that holds the last one."""
         self.arena = arena
-        self._skeleton: Skeleton | None = None
+        self.skeleton: Skeleton | None = None
         # Walks through costly nodes are harder to cut, and so stay useful for longer.
         self._lengths = 1 / arena.room
 
@@ -67,8 +67,8 @@ class Table:
         return matrix
 
     def face(self, guards: Sequence[Guard], weights: Sequence[float], deadline: Deadline) -> Attacker:
-        attacker = Attacker(self.arena, guards, weights, skeleton=self._skeleton, deadline=deadline, effort=EFFORT)
-        self._skeleton = attacker.skeleton
+        attacker = Attacker(self.arena, guards, weights, skeleton=self.skeleton, deadline=deadline, effort=EFFORT)
+        self.skeleton = attacker.skeleton
         return attacker
 
     def try_out(

@@ -41,10 +41,11 @@ def timed(work, repeats=1):
     """The least processor time that `work` took, and its result."""
     times = []
     for _ in range(repeats):
-        gc.collect()
+        gc.freeze()  # so that no work pays for the collector walking over the benchmark's own data
         started = time.process_time()
         result = work()
         times.append(time.process_time() - started)
+        gc.unfreeze()
     return min(times), result
 
 
@@ -60,7 +61,7 @@ class Measured(msgspec.Struct):
     cold: float
     warm: float
     warm_gap: float
-    peak: int  # bytes allocated while building and solving
+    peak: int  # bytes that Python and NumPy allocate while building and solving
 
 
 @cache
@@ -69,6 +70,7 @@ def measure(kind, seed):
     plain = msgspec.to_builtins(doc)
     baseline = timed(lambda: networkx.node_link_graph(plain, edges="edges"))[0]
     plain = None
+    gc.collect()
     build, game = timed(lambda: Game.from_doc(doc), REPEATS)
     cold, policy = timed(lambda: solve(game), REPEATS)
     tracemalloc.start()

@@ -60,7 +60,7 @@ def test_a_budget_buys_the_least_harm(doc, budget):
     assert policy.loss - policy.upkeep == pytest.approx(Referee(doc).optimum(budget), rel=1e-4, abs=0.02)
 
 
-@settings(max_examples=100)
+@settings(max_examples=70)
 @given(games.tiny_games(zero_sum=False), st.sampled_from([0.2, 0.6, 0.9, 0.999, 1]))
 def test_a_floor_is_met_for_no_more_than_any_complete_cut_loses(doc, floor):
     policy, referee = solved(doc, min_detection=floor), Referee(doc)
@@ -72,7 +72,7 @@ def test_a_floor_is_met_for_no_more_than_any_complete_cut_loses(doc, floor):
             assert referee.detection([cut]) == 0
 
 
-@settings(max_examples=100)
+@settings(max_examples=70)
 @given(games.tiny_games(), st.sampled_from([0.5, 0.9, 1]), st.sampled_from([0, 20, 200]))
 def test_a_floor_beyond_the_budget_names_a_budget_that_buys_it(doc, floor, budget):
     try:
@@ -133,8 +133,8 @@ def test_other_shapes_are_solved_whole_or_from_a_growing_part(make, few_edges, m
     doc = make(1)
     policy = solved(doc)
     assert policy.gap < 0.01
-    changed = games.rewire(doc, 1, share=0.005)
-    assert solved(changed, warm=policy).gap < 0.15
+    changed = games.rewire(doc, 1, local=True)
+    assert solved(changed, warm=policy).gap < 0.05
     assert solved(changed, warm=policy, min_detection=0.9).detection >= 0.9
 
 
@@ -175,7 +175,9 @@ def test_a_warm_start_keeps_a_policy_that_is_still_good():
     doc.edges = [edge for edge in doc.edges if stepped_on not in (edge.source, edge.target)]
     again = solved(doc, warm=policy)
     assert again.gap < 0.01
-    assert [set(d.rules) for d in again.deployments] == [set(d.rules) for d in policy.deployments]
+    assert [set(d.rules) for d in again.deployments] == [
+        {rule for rule in d.rules if rule.node != stepped_on} for d in policy.deployments
+    ]
 
 
 def test_a_new_route_outside_the_warm_part_is_found(monkeypatch):

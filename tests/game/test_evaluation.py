@@ -9,6 +9,7 @@ from support.brute_force import Referee
 from tagtrap.game import Attack, Deployment, Game, GameError, Rule, skeleton
 from tagtrap.game.arena import Arena, Stakes
 from tagtrap.game.attacker import Attacker
+from tagtrap.game.digraph import Digraph
 from tagtrap.game.evaluation import best_attack, defender_bound, detection, evaluate
 
 
@@ -39,6 +40,7 @@ def test_best_attacks_do_what_they_claim(table_bits, data, seed):
     game, referee, deployments = Game.from_doc(doc), Referee(doc), data.draw(games.mixtures(doc))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(skeleton, "TABLE_BITS", table_bits)
+        patch.setattr(skeleton, "FEW_REGIONS", seed % 2 * 100)
         best = best_attack(game, deployments)
     assert (best.likeliest and best.likeliest.caught) == pytest.approx(referee.detection(deployments))
     assert max(0, best.harmful.harm if best.harmful else 0) == pytest.approx(referee.best(deployments, referee.harm))
@@ -48,6 +50,16 @@ def test_best_attacks_do_what_they_claim(table_bits, data, seed):
     for route in filter(None, (best.harmful, best.likeliest)):
         assert all(stage in referee.nodes[route.path[at]].stages for stage, at in enumerate(route.passes, 1))
         assert all(head in referee.out[tail] for tail, head in zip(route.path, route.path[1:], strict=False))
+
+
+def test_figures_do_not_depend_on_how_scipy_numbers_components(monkeypatch):
+    def backward(graph, components=Digraph.components):
+        count, labels = components(graph)
+        return count, count - 1 - labels
+
+    monkeypatch.setattr(Digraph, "components", backward)
+    game = Game.from_doc(games.sketch("abcdef", ["f"], games.payoffs(1200)))
+    assert detection(game, [arm(0.3, "e"), arm(0.7)]) == pytest.approx(0.3)
 
 
 def test_a_patient_attacker_waits_between_cuts_that_take_turns():
