@@ -12,9 +12,13 @@ class OutOfTime(Exception):
 
 
 class Deadline:
-    def __init__(self, seconds: float, within: "Deadline | None" = None) -> None:
-        self._at, self._within = time.perf_counter() + seconds, within
+    def __init__(self, at: float, within: "Deadline | None" = None) -> None:
+        self._at, self._within = at, within
         self.missed = False  # some work under this deadline, or under a part of it, was given up
+
+    @classmethod
+    def after(cls, seconds: float) -> "Deadline":
+        return cls(time.perf_counter() + seconds)
 
     @property
     def left(self) -> float:
@@ -22,7 +26,7 @@ class Deadline:
 
     def part(self, share: float, spare: float = 0.0) -> "Deadline":
         """An earlier deadline, which leaves the rest of the time and `spare` seconds to later work."""
-        return Deadline(self.left * share - spare, self)
+        return Deadline(time.perf_counter() + self.left * share - spare, self)
 
     def check(self, seconds: float = 0.0) -> None:
         """Gives up unless more than `seconds` are left."""

@@ -55,7 +55,7 @@ def evaluate(
     walks = _walks(game, arena, attacks)
     attacker = Attacker(arena, guards, weights)
     upkeep = math.fsum(deployment.probability * _upkeep(game, deployment) for deployment in deployments)
-    bound = least_loss(arena, walks, harm, Deadline(BOUND_SECONDS))[1]
+    bound = least_loss(arena, walks, harm, Deadline.after(BOUND_SECONDS))[1]
     gain = Stakes.gain(game.payoffs)
     return Policy(
         solver=solver,
@@ -83,7 +83,7 @@ def detection(game: Game, deployments: Sequence[Deployment]) -> float | None:
 def defender_bound(game: Game, attacks: Sequence[Attack]) -> float:
     """The least loss of any deployment against `attacks`, or a proven lower bound if that is too hard to find."""
     arena = Arena.of(game)
-    return least_loss(arena, _walks(game, arena, attacks), Stakes.harm(game.payoffs), Deadline(BOUND_SECONDS))[1]
+    return least_loss(arena, _walks(game, arena, attacks), Stakes.harm(game.payoffs), Deadline.after(BOUND_SECONDS))[1]
 
 
 def unguardable(game: Game) -> tuple[Unguardable, ...]:

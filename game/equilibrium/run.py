@@ -39,7 +39,7 @@ def solve(
 ) -> Policy:
     started = time.perf_counter()
     aim = Aim(Stakes.harm(game.payoffs), min_detection or 0.0, math.inf if budget is None else budget)
-    run = _Run(game, aim, Deadline(DEFAULT_SECONDS if time_limit is None else time_limit), seed)
+    run = _Run(game, aim, Deadline.after(DEFAULT_SECONDS if time_limit is None else time_limit), seed)
     with suppress(OutOfTime, TooTangled):
         run.search(warm)
     return msgspec.structs.replace(run.answer(), seconds=time.perf_counter() - started)
