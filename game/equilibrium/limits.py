@@ -55,9 +55,11 @@ def _complete_cuts(search: Search, deadline: Deadline) -> list[Guard]:
     """From the cheapest up."""
     arena = search.arena
     cuts = [border_cut(arena, arena.stages)]
+    search.sketch(deadline)
+    cuts += [cut.guard for found in search.cuts.values() for cut in found]
     with best_effort():
         flows = search.cut(arena.stages, deadline)
-        cuts += [cut.guard for found in search.cuts.values() for cut in found]
+        cuts += [cut.guard for cut in flows]
         walks = [walk for cut in flows for walk in cut.walks]
         cuts.append(tighten(arena, min(cuts, key=arena.upkeep), walks, search.tolerance, search.rng, deadline))
     search.table.add_guards(cuts)

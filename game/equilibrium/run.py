@@ -26,6 +26,7 @@ from .warm import Remains
 __all__ = ["solve"]
 
 DEFAULT_SECONDS = 60.0  # a backstop: the search nearly always closes its gap or stalls long before
+GRACE = 0.02  # seconds
 
 
 def solve(
@@ -58,6 +59,7 @@ class _Run:
         self._rng = np.random.default_rng(seed % 2**64)
         self._limited = aim != Aim(aim.stakes)
         self._gain = Stakes.gain(game.payoffs)
+        self._general_sum = not self._limited and not _opposed(aim.stakes, self._gain)
         self._best: Trial | None = None
         self._certificate = Certificate()
         self._regret = math.inf  # of the best, where the stakes differ
@@ -73,7 +75,7 @@ class _Run:
         search = Search(ground.part, aim.stakes, self._rng, complete=ground.complete)
         if remains:
             search.start_from(*remains.on(ground.part, self._rng, self._deadline(0.9)))
-        nash = None if self._limited or _opposed(aim.stakes, self._gain) else Nash(search, self._gain)
+        nash = Nash(search, self._gain) if self._general_sum else None
         while leaks := self._equilibrate(nash) if nash else self._minimise(search):
             if not nash and ground.trial_seconds < self._end.left < 300 * ground.trial_seconds:
                 self._keep(self._fallback)  # while there is still time to try it
@@ -130,7 +132,9 @@ class _Run:
 
     def answer(self) -> Policy:
         aim, best, cut_short = self._aim, self._best, self._end.missed
-        if best is None or not aim.detects(best.detection):
+        # A search that was cut short may not have got as far as what takes no search.
+        worth_a_try = cut_short and not self._general_sum and self._ground.trial_seconds < self._end.left + GRACE
+        if best is None or not aim.detects(best.detection) or worth_a_try:
             best = self._keep(self._fallback)
         if not aim.affords(needed := best.mix.upkeep):
             raise BudgetTooSmall(

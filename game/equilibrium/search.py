@@ -85,7 +85,7 @@ class Search:
         self._earlier = weights if self._warm and weights.max() > SLACK else None
 
     def cut(self, stages: int, deadline: Deadline) -> list[Cut]:
-        if stages not in self.cuts:
+        if not self.cuts.get(stages):
             self.cuts[stages] = []
             for cut in cheap_cuts(self.arena, stages, deadline):
                 self.cuts[stages].append(cut)
