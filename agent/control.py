@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("tagtrap")
 
 MAX_WAITING = 100  # requests
+CATCH_UP = 5.0  # seconds that a request waits for a backlog of events
 
 Reply = dict[str, Any]
 Waits = Generator[None, None, Reply]
@@ -141,9 +142,15 @@ class Control:
         daemon = self._daemon
         return asdict(replace(daemon.memory.model(), version=daemon.model_version, scope=daemon.scope))
 
-    def _graph(self, _: Op) -> Reply:
+    def _caught_up(self) -> Generator[None]:
+        deadline = time.monotonic() + CATCH_UP
+        while not self._daemon.feed.catch_up(limit=0.05) and time.monotonic() < deadline:
+            self._daemon.wake()
+            yield
+
+    def _graph(self, _: Op) -> Waits:
+        yield from self._caught_up()
         with self._daemon.feed.paused() as flows:
-            self._daemon.feed.catch_up()
             return {"game": snapshot(flows.graph, self._daemon.config)}
 
     def _solved(self, _: Op) -> Waits:
@@ -184,6 +191,7 @@ class Control:
         return (yield from self._in_force())
 
     def _learn(self, request: Learn) -> Waits:
+        yield from self._caught_up()  # what has happened already falls under the old mode
         ticket = self._daemon.learn_for(request.seconds)
         return (yield from self._in_force(0 if request.seconds else ticket))
 

@@ -76,7 +76,6 @@ class Memory:
     def learn_for(self, seconds: float) -> None:
         """Ends learning with 0."""
         with self.feed.paused():
-            self.feed.catch_up(limit=2)  # what has happened already falls under the old mode
             self.progress.learning = self.graph.learning = seconds > 0
             self.progress.learn_until = self.progress.clock + seconds
         self.save_all()
@@ -92,14 +91,13 @@ class Memory:
         if due:
             self._saved_clock = clock
             with self.feed.paused() as flows:
-                self.graph.clock = clock
+                self._collect()
                 every = (
                     AGE_WHEN_FULL if nearly_full(self.graph) else min(AGE_EVERY, self._config.graph.forget_after / 4)
                 )
                 if clock >= self._aged_clock + every:
                     self._aged_clock = clock
                     age(flows, self._config.graph.forget_after)
-                self._collect()
         if (self._unsaved and (due or not self.error)) or (due and (self.progress.learning or self.error)):
             self._save_some(SAVE_ROWS)
         return bool(self._unsaved) and not self.error
@@ -125,6 +123,7 @@ class Memory:
 
     def _collect(self) -> None:
         graph = self.graph
+        graph.clock = max(self.progress.clock, graph.clock + 1e-6)  # an edge is noted as changed once for each reading
         self._unsaved |= graph.changed
         graph.changed.clear()
         if len(self._unsaved) > 2 * (graph.max_nodes + graph.max_edges):

@@ -2,7 +2,7 @@
 
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,7 +22,7 @@ _SCHEMA = f"""
 BEGIN;
 CREATE TABLE facts (name TEXT PRIMARY KEY, json BLOB NOT NULL);
 CREATE TABLE nodes (
-    id TEXT PRIMARY KEY, reads TEXT, traffic INTEGER NOT NULL, seen REAL NOT NULL, allowed BLOB NOT NULL
+    id TEXT PRIMARY KEY, reads TEXT, traffic INTEGER NOT NULL, seen REAL NOT NULL, allowed TEXT NOT NULL
 ) WITHOUT ROWID;
 CREATE TABLE edges (
     source TEXT, target TEXT, new INTEGER NOT NULL, seen REAL NOT NULL, PRIMARY KEY (source, target)
@@ -48,7 +48,7 @@ class StoreError(Failure):
 class Rows(msgspec.Struct):
     """Changes to the graph, copied out so that they can be written while events flow."""
 
-    nodes: list[tuple[str, str | None, int, float, bytes]] = []
+    nodes: list[tuple[str, str | None, int, float, frozenset[str]]] = []
     edges: list[tuple[str, str, bool, float]] = []
     gone_nodes: list[tuple[str]] = []
     gone_edges: list[tuple[str, str]] = []
@@ -65,8 +65,9 @@ class Rows(msgspec.Struct):
                 else:
                     rows.gone_edges.append(ends)
             elif node := nodes.get(part.id):
-                allowed = msgspec.json.encode(node.allowed)
-                rows.nodes.append((node.id, node.reads.id if node.reads else None, node.traffic, node.seen, allowed))
+                rows.nodes.append(
+                    (node.id, node.reads.id if node.reads else None, node.traffic, node.seen, node.allowed)
+                )
             else:
                 rows.gone_nodes.append((part.id,))
         return rows
@@ -114,10 +115,10 @@ class Store:
     ) -> None:
         with self._explained(), self._db as db:
             if rows:
-                db.executemany("DELETE FROM edges WHERE source = ? AND target = ?", rows.gone_edges)
-                db.executemany("DELETE FROM nodes WHERE id = ?", rows.gone_nodes)
-                db.executemany("REPLACE INTO nodes VALUES (?, ?, ?, ?, ?)", rows.nodes)
-                db.executemany("REPLACE INTO edges VALUES (?, ?, ?, ?)", rows.edges)
+                _each(db, "DELETE FROM edges WHERE (source, target) IN ({})", rows.gone_edges)
+                _each(db, "DELETE FROM nodes WHERE id IN ({})", rows.gone_nodes)
+                _each(db, "REPLACE INTO nodes {}", rows.nodes)
+                _each(db, "REPLACE INTO edges {}", rows.edges)
             db.executemany("REPLACE INTO grants VALUES (?, ?, ?, ?)", [(g.kind, *g.ends, g.time) for g in granted])
             db.executemany(
                 "DELETE FROM grants WHERE (kind, first, second) = (?, ?, ?)", [(g.kind, *g.ends) for g in revoked]
@@ -204,3 +205,10 @@ class Store:
     def _disk_is_full(self) -> bool:
         space = os.statvfs(self.path.parent)
         return space.f_bavail * space.f_frsize < 100_000
+
+
+def _each(db: sqlite3.Connection, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
+    """All rows in one statement. `executemany` gives up the GIL for each, and a busy feed is slow to give it back."""
+    if rows:
+        columns = ", ".join(f"json_extract(value, '$[{index}]')" for index in range(len(rows[0])))
+        db.execute(statement.format(f"SELECT {columns} FROM json_each(?)"), (msgspec.json.encode(rows).decode(),))

@@ -78,7 +78,9 @@ class Carrier:
             if into is None:
                 continue
             held = into.get(origin)
-            new = trail.crossing(edge) if edge is not None and edge.new else trail.new
+            new = trail.new
+            if edge is not None and edge.new and edge not in new:
+                new = trail.crossing(edge)
             if held is not None:
                 if (marks and marks & ~held.marks) or (new and not new <= held.new and held.crossing(*new) - held.new):
                     marks, new = marks | held.marks, held.crossing(*new)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .errors import Unavailable
+from .events import Event
 from .flows import Flows
 from .plugins import load_plugin
 from .sensor import Scope, Sensor
@@ -16,6 +17,7 @@ __all__ = ["Feed"]
 
 log = logging.getLogger("tagtrap")
 
+SLICE = 500  # events taken in at a time, so that nobody waits long for a pause
 AUTOMATIC = ("ebpf", "poll")  # the audit sensor sees only what the site's rules record, so it must be asked for
 
 
@@ -33,6 +35,7 @@ class Feed:
         self._turnstile = threading.Lock()
         self._owner: int | None = None
         self._sweeps = 0
+        self._pending: list[Event] = []
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
 
@@ -104,11 +107,13 @@ class Feed:
         if sensor:
             sensor.close()
 
-    def _step(self) -> bool:
+    def _step(self) -> int:
+        """Returns how many events it took in."""
         if self.sensor is None:
-            return False
+            return 0
         try:
-            events = self.sensor.read()
+            self._pending = self._pending or self.sensor.read()
+            events, self._pending = self._pending[:SLICE], self._pending[SLICE:]
             self.flows.feed(events)
             if self._sweeps != self.flows.holders.sweeps:  # what was evicted must be reported anew
                 self._sweeps = self.flows.holders.sweeps
@@ -116,9 +121,9 @@ class Feed:
         except Exception as error:
             self.failed_batches += 1
             self._failed(error)
-            return False
+            return 0
         self.error = None
-        return bool(events)
+        return len(events)
 
     def _failed(self, error: Exception) -> None:
         if self.error is None:
@@ -128,10 +133,10 @@ class Feed:
     def _pump(self) -> None:
         while (sensor := self.sensor) and not self._stopping.is_set():
             with self.paused():
-                busy = self._step()
+                taken = self._step()
             if self.error:
                 self._stopping.wait(0.5)
-            elif not busy:
+            elif taken < SLICE and not self._pending:  # reading a trickle at once would cost more than its events
                 try:
                     sensor.wait(0.5)
                 except Exception as error:

@@ -76,6 +76,7 @@ class Flows:
         child.parent, child.uid, child.command, child.started = parent.pid, parent.uid, parent.command, event.started
         child.origins, child.mapped = parent.origins.copy(), parent.mapped
         parent.node.traffic += 1
+        self.graph.changed.add(parent.node)
         for key, name in child.mapped:
             self._share(child, key, name)
         if child.origins and self.listeners:

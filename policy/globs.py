@@ -19,9 +19,12 @@ class Globs:
         patterns = {glob: fnmatch.translate(glob.replace("[", "[[]")) for glob in globs}
         self._each = {glob: re.compile(pattern) for glob, pattern in patterns.items()}
         self._any = re.compile("|".join(patterns.values()) or "(?!)")
+        # Nearly every name that is asked about matches nothing, which its two ends show far sooner than a regex.
+        self._ends = tuple(end for glob in patterns if (end := _WILDCARD.split(glob)[-1]))
+        self._starts = tuple(literal_start(glob) for glob in patterns if not _WILDCARD.split(glob)[-1])
 
     def __contains__(self, node: str) -> bool:
-        return self._any.match(node) is not None
+        return (node.startswith(self._starts) or node.endswith(self._ends)) and self._any.match(node) is not None
 
     def matching(self, node: str) -> list[str]:
         return [glob for glob, pattern in self._each.items() if pattern.match(node)] if node in self else []

@@ -118,6 +118,8 @@ def inbound_id(protocol: str, port: int) -> str:
 
 def outbound_id(protocol: str, address: bytes | str, port: int) -> str:
     """A peer outside the scope. `address` is packed or text; an IPv6 address goes in brackets."""
+    if isinstance(address, bytes) and len(address) == 4:
+        return f"socket:out:{protocol}:{address[0]}.{address[1]}.{address[2]}.{address[3]}:{port}"
     parsed = ipaddress.ip_address(address)
     if isinstance(parsed, ipaddress.IPv6Address):
         return f"socket:out:{protocol}:{parsed.ipv4_mapped or f'[{parsed}]'}:{port}"

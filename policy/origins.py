@@ -39,8 +39,9 @@ class Trail(Struct, frozen=True, gc=False):
         return (*path, node)
 
     def crossing(self, *edges: Edge) -> frozenset[Edge]:
-        still_new = [edge for edge in self.new if edge.new]
-        still_new += [edge for edge in edges if edge.new and edge not in self.new]
+        if len(both := self.new.union(edges)) <= MAX_NEW_EDGES:
+            return both
+        still_new = [edge for edge in (*self.new, *both - self.new) if edge.new]
         return frozenset(still_new[:MAX_NEW_EDGES])
 
 

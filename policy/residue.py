@@ -24,6 +24,8 @@ class Residue:
 
     def at(self, name: str) -> Origins:
         """The origins that an unremembered file of this name may have."""
+        if not self.directories:
+            return {}
         directory = _parent(name)
         found = self._inside.get(directory, {})
         if self._below:

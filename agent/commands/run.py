@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -31,6 +32,7 @@ def command(config_path: Path | None, as_json: bool, argv: tuple[str, ...]) -> i
     config = load_config(config_path)
     child = HeldCommand(argv) if argv else None
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the sensor's NumPy needs no thread pool
+    sys.setswitchinterval(0.001)  # or each socket call would wait 5 ms for a busy feed
     log_to_stderr(as_json=as_json or config.agent.log_format == "json")
     handled = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGCHLD}
     early: list[int] = []

@@ -33,22 +33,22 @@ CREATE TABLE grants (kind TEXT, first TEXT, second TEXT, time TEXT NOT NULL, PRI
 INSERT INTO "grants" VALUES('pair','socket:in:tcp:80','dir:/srv/cache','2026-12-20T06:41:58.460Z');
 INSERT INTO "grants" VALUES('edge','process:/bin/sh','process:/tmp/tool','2026-12-20T06:41:58.460Z');
 CREATE TABLE nodes (
-    id TEXT PRIMARY KEY, reads TEXT, traffic INTEGER NOT NULL, seen REAL NOT NULL, allowed BLOB NOT NULL
+    id TEXT PRIMARY KEY, reads TEXT, traffic INTEGER NOT NULL, seen REAL NOT NULL, allowed TEXT NOT NULL
 ) WITHOUT ROWID;
-INSERT INTO "nodes" VALUES('access:file:/secret/key by process:/bin/backup','file:/secret/key',2,0.0,CAST('[]' AS BLOB));
-INSERT INTO "nodes" VALUES('access:file:/secret/key by process:/tmp/tool','file:/secret/key',2,2.05303844800027945893e+00,CAST('[]' AS BLOB));
-INSERT INTO "nodes" VALUES('dir:/bin',NULL,4,2.05303844800027945893e+00,CAST('[]' AS BLOB));
-INSERT INTO "nodes" VALUES('dir:/srv/cache',NULL,0,2.05303844800027945893e+00,CAST('["socket:in:tcp:80"]' AS BLOB));
-INSERT INTO "nodes" VALUES('dir:/srv/out',NULL,1,0.0,CAST('["socket:in:tcp:80"]' AS BLOB));
-INSERT INTO "nodes" VALUES('dir:/tmp',NULL,1,2.05303844800027945893e+00,CAST('[]' AS BLOB));
-INSERT INTO "nodes" VALUES('file:/secret/key',NULL,2,2.05303844800027945893e+00,CAST('[]' AS BLOB));
-INSERT INTO "nodes" VALUES('process:/bin/backup',NULL,6,0.0,CAST('[]' AS BLOB));
-INSERT INTO "nodes" VALUES('process:/bin/sh',NULL,11,2.05303844800027945893e+00,CAST('["socket:in:tcp:80"]' AS BLOB));
-INSERT INTO "nodes" VALUES('process:/sbin/cron',NULL,2,0.0,CAST('[]' AS BLOB));
-INSERT INTO "nodes" VALUES('process:/srv/app',NULL,5,2.05303844800027945893e+00,CAST('["socket:in:tcp:80"]' AS BLOB));
-INSERT INTO "nodes" VALUES('process:/tmp/tool',NULL,6,2.05303844800027945893e+00,CAST('[]' AS BLOB));
-INSERT INTO "nodes" VALUES('socket:in:tcp:80',NULL,1,0.0,CAST('["socket:in:tcp:80"]' AS BLOB));
-INSERT INTO "nodes" VALUES('socket:out:tcp:192.0.2.7:443',NULL,2,2.05303844800027945893e+00,CAST('[]' AS BLOB));
+INSERT INTO "nodes" VALUES('access:file:/secret/key by process:/bin/backup','file:/secret/key',2,0.0,'[]');
+INSERT INTO "nodes" VALUES('access:file:/secret/key by process:/tmp/tool','file:/secret/key',2,2.05303844800027945893e+00,'[]');
+INSERT INTO "nodes" VALUES('dir:/bin',NULL,4,2.05303844800027945893e+00,'[]');
+INSERT INTO "nodes" VALUES('dir:/srv/cache',NULL,0,2.05303844800027945893e+00,'["socket:in:tcp:80"]');
+INSERT INTO "nodes" VALUES('dir:/srv/out',NULL,1,0.0,'["socket:in:tcp:80"]');
+INSERT INTO "nodes" VALUES('dir:/tmp',NULL,1,2.05303844800027945893e+00,'[]');
+INSERT INTO "nodes" VALUES('file:/secret/key',NULL,2,2.05303844800027945893e+00,'[]');
+INSERT INTO "nodes" VALUES('process:/bin/backup',NULL,6,0.0,'[]');
+INSERT INTO "nodes" VALUES('process:/bin/sh',NULL,11,2.05303844800027945893e+00,'["socket:in:tcp:80"]');
+INSERT INTO "nodes" VALUES('process:/sbin/cron',NULL,2,0.0,'[]');
+INSERT INTO "nodes" VALUES('process:/srv/app',NULL,5,2.05303844800027945893e+00,'["socket:in:tcp:80"]');
+INSERT INTO "nodes" VALUES('process:/tmp/tool',NULL,6,2.05303844800027945893e+00,'[]');
+INSERT INTO "nodes" VALUES('socket:in:tcp:80',NULL,1,0.0,'["socket:in:tcp:80"]');
+INSERT INTO "nodes" VALUES('socket:out:tcp:192.0.2.7:443',NULL,2,2.05303844800027945893e+00,'[]');
 CREATE TABLE revisions (id INTEGER PRIMARY KEY, json BLOB NOT NULL);
 INSERT INTO "revisions" VALUES(1,CAST('{"id":0,"time":"2026-12-20T06:41:58.387Z","causes":["the agent started"],"nodes":10,"edges":11,"loss":29.91486489428876,"upkeep":29.91486489428876,"detection":0.9546205313401082,"armed":{"file:/secret/key":0.9524,"socket:out:tcp:192.0.2.7:443":0.047}}' AS BLOB));
 COMMIT;

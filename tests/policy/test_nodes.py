@@ -1,3 +1,5 @@
+from fnmatch import fnmatchcase
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -56,3 +58,8 @@ def test_globs_cross_slashes_and_take_brackets_as_text():
     assert "socket:out:tcp:1:5" not in globs
     assert "file:/home/a/.sshx" not in globs
     assert "anything" not in Globs([])
+
+
+@given(st.lists(st.text("ab/*?", max_size=5), max_size=3), st.text("ab/", max_size=6))
+def test_globs_agree_with_fnmatch(globs, name):
+    assert Globs(globs).matching(name) == [glob for glob in dict.fromkeys(globs) if fnmatchcase(name, glob)]
