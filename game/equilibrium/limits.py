@@ -15,6 +15,7 @@ from .weighing import Weighing, weigh
 __all__ = ["constrain"]
 
 ANCHORS = 3
+CROWDED = 16  # deployments
 ROUGH_GAP = 0.05
 
 
@@ -84,7 +85,6 @@ class _Descent:
     def run(self, deadline: Deadline) -> Mix | None:
         search, aim, best = self._search, self._aim, None
         scores: list[float] = []
-        patience = search.patience // 3
         with best_effort():
             while True:
                 weighing = weigh(search.table, aim, deadline, self._anchor)
@@ -93,7 +93,10 @@ class _Descent:
                 moved = self._anchor is not None and (not scores or scores[-1] - score > noise)
                 self._anchor = best if self._anchor else None
                 scores.append(score)
-                if len(scores) > patience and scores[-1 - patience] - score <= noise:
+                # Under a floor, slivers can be gained for ever, each for one more deployment.
+                crowded = aim.floor and len(best.guards) > CROWDED
+                patience, enough = (2, max(noise, 1e-3 * score)) if crowded else (search.patience // 3, noise)
+                if len(scores) > patience and scores[-1 - patience] - score <= enough:
                     break
                 if not self._add_guards(weighing, noise, deadline) and not moved:
                     break

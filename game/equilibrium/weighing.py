@@ -105,7 +105,7 @@ class _Rows:
     def __init__(self, table: Table, aim: Aim, anchor: Mix | None, limit: float | None = None) -> None:
         self._table, self._aim, self._anchor = table, aim, anchor
         self._unit = aim.stakes.span / 1e3
-        self._drops = 0
+        self._dropped: list[int] = []
         self._walk_rows: list[int] = []
         self._patient_rows: list[tuple[int, Draws, Floats]] = []
         self._program = program = Program()
@@ -130,13 +130,13 @@ class _Rows:
         spare = [i for i in used if self._table.guards[i] not in needed]
         if len(used) <= most or not spare:
             return False
-        self._program.fix_at_zero(2 + min(spare, key=weights.item))
-        self._drops += 1
-        if self._drops == MAX_DROPS:
+        dropped = [min(spare, key=weights.item)]
+        if len(self._dropped) == MAX_DROPS:
             # Others keep stepping in for those ruled out, and so rule them all out.
-            for i, guard in enumerate(self._table.guards):
-                if weights[i] <= UNUSED and guard not in needed:
-                    self._program.fix_at_zero(2 + i)
+            dropped += [i for i, guard in enumerate(self._table.guards) if i not in used and guard not in needed]
+        for i in dropped:
+            self._program.fix_at_zero(2 + i)
+            self._dropped.append(2 + i)
         return True
 
     def harm(self, solution: Solution) -> float:
@@ -150,7 +150,9 @@ class _Rows:
         if self._anchor:
             for draws in list(self._table.patient)[len(self._patient_rows) :]:
                 self._add_floor(draws, self._anchor)
-        return program.solve(deadline)
+        solution = program.solve(deadline)
+        solution.columns[self._dropped] = 0  # HiGHS keeps to a limit only within its tolerance
+        return solution
 
     def _add_floor(self, draws: Draws, anchor: Mix) -> None:
         """The chances sᵢ of surviving each draw must multiply to at most 1 − floor, which is not linear.

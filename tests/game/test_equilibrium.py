@@ -9,7 +9,13 @@ from hypothesis import strategies as st
 from support import games
 from support.brute_force import Referee
 from tagtrap.game import BudgetTooSmall, Deployment, Game, GameDoc, GameError, solve
+from tagtrap.game.arena import Arena, Stakes
+from tagtrap.game.deadline import Deadline
 from tagtrap.game.equilibrium import region
+from tagtrap.game.equilibrium.aim import Aim
+from tagtrap.game.equilibrium.table import Table
+from tagtrap.game.equilibrium.weighing import weigh
+from tagtrap.game.program import Program
 
 
 def solved(doc, **options):
@@ -196,3 +202,15 @@ def test_a_seed_gives_the_same_policy_again():
     game = Game.from_doc(games.layered(0))
     first, second = (msgspec.structs.replace(solve(game, seed=5), seconds=0) for _ in range(2))
     assert first == second
+
+
+def test_a_guard_that_is_ruled_out_stays_out_despite_rounding(monkeypatch):
+    def sloppy(program, deadline, solve=Program.solve):
+        solution = solve(program, deadline)
+        solution.columns[2:] += 1e-10
+        return solution
+
+    monkeypatch.setattr(Program, "solve", sloppy)
+    table = Table(Arena.of(Game.from_doc(games.worked_example())), most=2)
+    table.add_guards(map(frozenset, ({1}, {2}, {1, 2})))
+    assert len(weigh(table, Aim(Stakes((0, 100, 1300), 2000)), Deadline.after(30)).mix.guards) == 2
