@@ -95,7 +95,9 @@ class _Descent:
                 scores.append(score)
                 # Under a floor, slivers can be gained for ever, each for one more deployment.
                 crowded = aim.floor and len(best.guards) > CROWDED
-                patience, enough = (2, max(noise, 1e-3 * score)) if crowded else (search.patience // 3, noise)
+                patience, enough = search.patience // 3, noise
+                if crowded:
+                    patience, enough = min(patience, 8), max(noise, 1e-3 * score)
                 if len(scores) > patience and scores[-1 - patience] - score <= enough:
                     break
                 if not self._add_guards(weighing, noise, deadline) and not moved:

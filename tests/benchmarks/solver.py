@@ -3,7 +3,7 @@
     TAGTRAP_TEST_DATA=FOLDER PYTHONPATH=tests python -m benchmarks.solver [--seeds N] [--first-seed S] [ROW ...]
 
 Times are processor seconds from a decoded game file to the policy, so they include `Game.from_doc`, except for
-re-solves. The baseline is `networkx.node_link_graph` on the same decoded file.
+re-solves. The baseline is `networkx.node_link_graph` on a decoded file of the same kind.
 """
 
 import argparse
@@ -24,6 +24,7 @@ from support import games
 from tagtrap.game import Game, GameDoc, solve
 
 REPEATS = 3  # of a time that is too short to trust once
+BASELINES = {}  # by kind: NetworkX is slow, so it loads only the first seed's graph
 
 
 def shared():
@@ -67,11 +68,12 @@ class Measured(msgspec.Struct):
 @cache
 def measure(kind, seed):
     doc = games.services(seed, 132_000, 15, bridges=20, entries=1) if kind == "deep" else host(kind, seed)
-    plain = msgspec.to_builtins(doc)
-    baseline = timed(lambda: networkx.node_link_graph(plain, edges="edges"))[0]
-    plain = None
-    gc.collect()
-    build, game = timed(lambda: Game.from_doc(doc), REPEATS)
+    if kind not in BASELINES:
+        plain = msgspec.to_builtins(doc)
+        BASELINES[kind] = timed(lambda: networkx.node_link_graph(plain, edges="edges"))[0]
+        plain = None
+        gc.collect()
+    build, game = timed(lambda: Game.from_doc(doc), 2)
     cold, policy = timed(lambda: solve(game), REPEATS)
     tracemalloc.start()
     solve(Game.from_doc(doc))
@@ -79,7 +81,7 @@ def measure(kind, seed):
     tracemalloc.stop()
     changed = Game.from_doc(games.rewire(doc, seed, local=kind == "deep"))
     warm, again = timed(lambda: solve(changed, warm=policy), REPEATS)
-    return Measured(policy.gap, baseline, build, cold, warm, again.gap, peak)
+    return Measured(policy.gap, BASELINES[kind], build, cold, warm, again.gap, peak)
 
 
 def small(seeds):
