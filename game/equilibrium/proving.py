@@ -41,7 +41,7 @@ class ProvingGround:
         nodes = [whole.entries, np.flatnonzero(whole.targets.any(axis=0)), np.array(free, dtype=np.intp)]
         nodes += [remains.nodes] if remains else []
         if remains and remains.paths and len(whole.graph.indices) > region.FEW_EDGES:
-            nodes.append(region.beside(whole, remains.loose_ends))
+            nodes.append(region.beside(whole, remains.broken))
         else:
             useful = self._useful
             self.complete = region.few_edges(whole, useful)

@@ -4,6 +4,7 @@ Any walk in a part is a real walk, so a bound found there holds for the whole. A
 whole graph, and the part grows along the attacks that beat it.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ..arena import Arena
 from ..attacker import Attacker, Plan
 from ..deadline import Deadline
-from ..digraph import Digraph, flags
+from ..digraph import Digraph, Numbers, flags
 from ..model import Flags, Floats, Ints
 from .paths import Course, Detours
 
@@ -19,6 +20,7 @@ __all__ = ["FEW_EDGES", "beside", "enclose", "extend", "few_edges", "first_regio
 
 FEW_EDGES = 30_000  # up to which a graph is solved whole
 HUBS = 100
+BYPASS_DEPTH, BYPASS_BREADTH = 5, 30_000  # steps, and edges in each
 NEIGHBOURS = 300  # in one step, in one direction
 GROWTH = 1_500  # nodes for one attack, or half the region if that is more
 
@@ -49,9 +51,33 @@ def first_region(whole: Arena, useful: Flags) -> Ints:
     return np.union1d(hubs, _around(whole, (graph, graph.reverse), ends, room, steps=3))
 
 
-def beside(whole: Arena, nodes: Ints) -> Ints:
-    """Other ways into and out of `nodes`."""
-    return _around(whole, (whole.graph, whole.graph.into(nodes)), nodes, whole.room, steps=1) if len(nodes) else nodes
+def beside(whole: Arena, steps: Collection[tuple[int, int]]) -> Ints:
+    """Other ways into and out of the ends of `steps`, which are no edges, and from one end to the other."""
+    ends = np.unique(np.array(list(steps), dtype=np.intp))
+    if not steps:
+        return ends
+    into = whole.graph.into(ends)
+    found = [_around(whole, (whole.graph, into), ends, whole.room, steps=1)]
+    found += [_bypass(whole.graph, tail, into.successors(head)) for tail, head in steps]
+    return np.concatenate(found)
+
+
+def _bypass(graph: Digraph, start: int, goals: Numbers) -> Ints:
+    """The nodes of a short path from `start` to a goal, if a search of limited breadth and depth finds one."""
+    is_goal, frontier = flags(graph.size, goals), np.array([start])
+    levels: list[tuple[Ints, Ints]] = []
+    for _ in range(BYPASS_DEPTH):
+        ends = np.cumsum(graph.degrees[frontier])
+        frontier = frontier[: np.searchsorted(ends, BYPASS_BREADTH) + 1]
+        levels.append((frontier, ends))
+        frontier = graph.indices[graph.edges_from(frontier)]
+        if (hits := np.flatnonzero(is_goal[frontier])).size:
+            position, path = int(hits[0]), [frontier[hits[0]]]
+            for nodes, ends in reversed(levels):
+                position = int(np.searchsorted(ends, position, "right"))
+                path.append(nodes[position])
+            return np.array(path, dtype=np.intp)
+    return np.empty(0, dtype=np.intp)
 
 
 def _around(whole: Arena, graphs: tuple[Digraph, Digraph], nodes: Ints, room: Floats, steps: int) -> Ints:

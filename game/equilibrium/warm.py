@@ -42,10 +42,6 @@ class Remains:
         armed = {node for _, rules in self.deployments for _, node in rules}
         return np.fromiter(armed.union(*self.paths), np.intp)
 
-    @property
-    def loose_ends(self) -> Ints:
-        return np.fromiter({node for step in self.broken for node in step}, np.intp)
-
     def on(self, part: Arena, rng: np.random.Generator, deadline: Deadline) -> tuple[dict[Guard, float], list[Walk]]:
         """The guards with their probabilities, and the walks, mended. `part` must hold `nodes`."""
         number = dict(zip(part.nodes.tolist(), range(part.size), strict=True))
