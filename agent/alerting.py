@@ -79,8 +79,8 @@ class Alerting:
             self.errors.pop(output, None)
         except OSError as error:
             if output not in self.errors:
-                log.error("cannot write alerts to %s: %s", path, error.strerror)
-            self.errors[output] = f"cannot write alerts to {path}: {error.strerror}"
+                log.error("cannot write alerts to %s: %s", path, error.strerror or error)
+            self.errors[output] = f"cannot write alerts to {path}: {error.strerror or error}"
 
 
 def _append(path: Path, line: bytes, config: Config) -> None:

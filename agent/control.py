@@ -182,7 +182,11 @@ class Control:
                 name for name, member in members.items() if member.ack.seq >= seq and not member.ack.error
             ],
             "silent": [name for name in asked if name in members and members[name].ack.seq < seq],
-            "failed": [name for name, member in members.items() if member.ack.error],
+            "failed": [
+                name
+                for name, member in members.items()
+                if member.ack.error or (member.ack.seq < seq and name not in asked)
+            ],
         }
 
     def _draw(self, _: Op) -> Waits:

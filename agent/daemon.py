@@ -12,7 +12,7 @@ from datetime import UTC, datetime, timedelta
 import msgspec
 
 from ..game.strategy import Deployment
-from ..policy.errors import InputError
+from ..policy.errors import Failure, InputError
 from ..policy.plugins import find_plugin
 from ..policy.sampling import draw
 from ..policy.sensor import Scope
@@ -38,6 +38,7 @@ log = logging.getLogger("tagtrap")
 
 FIXED_KEYS = ("runtime_dir", "state_dir", "sensor", "backends", "cgroup", "group", "log_format")
 SEQ_RESERVE = 1000  # skipped after a crash, in case the store could not take the last numbers
+TURN = 0.1  # seconds of answering before the loop sees to its other work
 GOODBYE = 10.0  # seconds for the backends to stop
 
 
@@ -62,7 +63,6 @@ class Daemon:
         self.losses = Losses()
         self._reread, self._notify = reread, notify
         self._stopping = self._reloading = False
-        self._draw_after: int | None = None  # a ticket of the planner's
         self._next_beat = self._next_draw = 0.0
         with ExitStack() as stack:
             self._open(stack)
@@ -113,7 +113,8 @@ class Daemon:
             mode = "learning" if self.selection.learning else "enforcing"
             log.info("watching the %s with the %s sensor, %s", self.scope, self.feed.sensor_name, mode)
             self._notify("READY=1")
-            on_ready()
+            if not self._stopping:
+                on_ready()
             while not self._stopping:
                 self._serve(self._work())
             self._notify("STOPPING=1")
@@ -168,20 +169,16 @@ class Daemon:
         self.endpoints.publish(b"selection", self._encoded)
         return self.selection
 
-    def model_changed(self, cause: str, *, solve_first: bool = False) -> int:
+    def model_changed(self, cause: str) -> int:
         """Tells the backends, by a new selection, and solves again. Returns the planner's ticket."""
         self.model_version += 1
-        ticket = self.planner.ask(cause)
-        if solve_first:
-            self._draw_after = ticket
-        else:
-            self.draw()
-        return ticket
+        self.draw()
+        return self.planner.ask(cause)
 
     def learn_for(self, seconds: float) -> int:
         self.memory.learn_for(seconds)
         log.info(f"learning for {spoken(seconds)}" if seconds else "learning has ended")
-        return self.model_changed("learning was reopened" if seconds else "learning ended", solve_first=not seconds)
+        return self.model_changed("learning was reopened" if seconds else "learning ended")
 
     def reload(self) -> int:
         """Raises `InputError`, and keeps the old config, if the new one is bad."""
@@ -201,7 +198,11 @@ class Daemon:
         for _, ours, theirs, key in fixed:
             setattr(ours, key, getattr(theirs, key))
         self.config, self.config_error, self.model = new, None, new.model()
-        self.endpoints.admit(new.remote)
+        try:
+            self.endpoints.admit(new.remote)
+        except Failure as error:
+            self.stale_keys.append("remote.policy")
+            log.error("%s", error)
         self.memory.configure(new)
         log.info("reloaded the config" + "".join(f"; {key} needs a restart" for key in self.stale_keys))
         return self.model_changed("the config was reloaded")
@@ -211,15 +212,18 @@ class Daemon:
         with suppress(BlockingIOError):
             self._wake_reader.recv(4096)
         self.endpoints.greet(self._encoded)
+        deadline = time.monotonic() + TURN
         for request in self.endpoints.requests():
             self.control.take(request)
+            if time.monotonic() > deadline:
+                break
 
     def _work(self) -> float:
         """Does all that is due, and returns how long the loop may sleep."""
         if self._reloading:
             self._reloading = False
             self._notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
-            with suppress(InputError):
+            with suppress(InputError):  # `status` and the log have it
                 self.reload()
             self._notify("READY=1")
         more_to_save = self.memory.step()
@@ -227,10 +231,6 @@ class Daemon:
             self.learn_for(0)
         self.planner.step(self.config, [member.gaps for member in self.roster.members.values()])
         now = time.monotonic()
-        if self._draw_after is not None and self.planner.answered >= self._draw_after:
-            self._draw_after = None
-            if self.selection.model != self.model_version:
-                self.draw()
         if now >= self._next_draw:
             self.draw()
         if now >= self._next_beat:

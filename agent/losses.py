@@ -3,6 +3,8 @@
 import logging
 import time
 
+from ..policy.feed import Feed
+from .durations import spoken
 from .logs import Throttle
 
 log = logging.getLogger("tagtrap")
@@ -26,11 +28,16 @@ class Losses:
             log.warning("%d more events were lost (in all: %s)", total - self._warned, self)
             self._warned = total
 
-    @property
-    def ago(self) -> float | None:
-        """Seconds since the last loss, if it is recent."""
-        seconds = time.monotonic() - self._last
-        return seconds if seconds < RECENT else None
+    def blindness(self, feed: Feed) -> list[str]:
+        """Why a flow may have gone unseen."""
+        reasons = []
+        if (ago := time.monotonic() - self._last) < RECENT:
+            reasons.append(f"events were lost {spoken(ago)} ago, so a flow may have gone unseen ({self})")
+        if feed.error:
+            reasons.append(f"the {feed.sensor_name} sensor fails: {feed.error}")
+        if feed.fallback:
+            reasons.append(f"the {feed.sensor_name} sensor misses short flows, and is used because {feed.fallback}")
+        return reasons
 
     def __str__(self) -> str:
         return ", ".join(f"{count:,} {cause}" for cause, count in self.counts.items() if count)

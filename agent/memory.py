@@ -63,7 +63,8 @@ class Memory:
                 model,
                 merged=replace(model.merged, apart=tuple(graph.namer.apart)),
                 allowed=tuple(Rule(origin, node.id) for node in graph.nodes.values() for origin in node.allowed),
-                edges=tuple(graph.accepted.union(edge.ends for edge in graph.edges() if not edge.new)),
+                edges=tuple((edge.source.id, edge.target.id) for edge in graph.edges() if not edge.new),
+                accepted=tuple(graph.accepted),
             )
 
     # Learning
@@ -165,8 +166,18 @@ class Memory:
                 raise InputError(f"{name!r} is not a node id such as file:/etc/shadow; copy one from `tagtrap alerts`")
         if wish.kind == "pair" and not revoke and not self.graph.namer.role(wish.ends[0]).entry:
             raise InputError(f"{wish.ends[0]} is not an entry, so it cannot be an origin")
-        first, second = (name if name in self.graph.nodes else self.graph.node(name).id for name in wish.ends)
+        first, second = map(self._node_id, wish.ends)
         return replace(wish, ends=(first, second))
+
+    def _node_id(self, name: str) -> str:
+        if name in self.graph.nodes:
+            return name
+        if "*" in name:
+            raise InputError(f"there is no node {name}, and `allow` takes no globs")
+        id = self.graph.node(name).id
+        if "*" in id and any(self.graph.namer.role(id)):
+            raise InputError(f"{name} is merged with others into {id}; name that node to allow them all")
+        return id
 
     def _edges(self, ends: tuple[str, str]) -> list[Edge]:
         """Reading a target is a step there and back, which the operator accepts as one."""

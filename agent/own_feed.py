@@ -9,6 +9,7 @@ from ..policy.graph import FlowGraph
 from ..policy.model import Model
 from .ageing import age, nearly_full
 from .config import Config
+from .losses import Losses
 
 
 class OwnFeed:
@@ -17,6 +18,7 @@ class OwnFeed:
         self._state_dir = config.state_dir / f"{backend}-sensor"
         self._feed: Feed | None = None
         self._model = Model()
+        self._losses = Losses()
 
     def open(self, model: Model) -> Feed:
         if self._feed is None:
@@ -45,6 +47,12 @@ class OwnFeed:
                 if nearly_full(flows.graph):
                     age(flows, forget_after=float("inf"))
                 flows.graph.changed.clear()
+
+    def blindness(self) -> list[str]:
+        if self._feed is None:
+            return []
+        self._losses.update(self._feed.lost())
+        return self._losses.blindness(self._feed)
 
     def _start(self, feed: Feed, model: Model) -> None:
         self._state_dir.mkdir(mode=0o700, exist_ok=True)

@@ -68,7 +68,8 @@ class Roster:
         member.gaps = frozenset((*member.missed, *unenforced, *ack.inexpressible))
 
     def left(self, name: str) -> None:
-        self.members.pop(name, None)
+        if (member := self.members.pop(name, None)) and member.configured:
+            self.expect(name, member.heard, "it has stopped")
 
     def behind(self, seq: int, now: float) -> list[str]:
         """The living backends that have not acknowledged `seq` yet."""

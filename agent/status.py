@@ -103,12 +103,9 @@ def _backend(daemon: "Daemon", member: Member, now: float) -> BackendHealth:
 def _broken_promises(daemon: "Daemon", backends: list[BackendHealth], in_force: float | None) -> list[str]:
     feed, planner = daemon.feed, daemon.planner
     reasons = list(planner.plan.problems) if planner.plan else []
-    if (ago := daemon.losses.ago) is not None:
-        reasons.append(f"events were lost {spoken(ago)} ago, so a flow may have gone unseen ({daemon.losses})")
-    if feed.error:
-        reasons.append(f"the {feed.sensor_name} sensor fails: {feed.error}")
-    if feed.fallback:
-        reasons.append(f"the {feed.sensor_name} sensor misses short flows, and is used because {feed.fallback}")
+    reasons += daemon.losses.blindness(feed)
+    for name, member in daemon.roster.members.items():
+        reasons += [f"backend {name}: {reason}" for reason in member.ack.blind[:SHOWN]]
     if planner.error:
         reasons.append(f"the policy may be out of date: {planner.error}")
     if not any(backend.healthy for backend in backends):

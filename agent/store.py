@@ -57,7 +57,9 @@ class Rows(msgspec.Struct):
     def of(cls, graph: FlowGraph, changed: Iterable[Node | Edge]) -> "Rows":
         """What the graph holds now under these names, which may be a successor of the object that changed."""
         rows, nodes = cls(), graph.nodes
-        for part in changed:
+        parts = set(changed)
+        # With both its ends, or a crash between two saves could leave an edge whose node lost its meaning.
+        for part in parts.union(*((part.source, part.target) for part in parts if isinstance(part, Edge))):
             if isinstance(part, Edge):
                 ends = part.source.id, part.target.id
                 if ends[0] in nodes and ends[1] in nodes and (edge := nodes[ends[0]].out.get(nodes[ends[1]])):

@@ -104,7 +104,17 @@ class Carrier:
             if node.stages or node.id in nodes:
                 tags = marks >> shift & TAG_MASK
                 arrival = Arrival(
-                    self.time, origin, node.id, node.stages, allowed, operation, process, tags, trail, edge
+                    self.time,
+                    origin,
+                    node.id,
+                    node.stages,
+                    allowed,
+                    operation,
+                    process,
+                    tags,
+                    trail,
+                    edge,
+                    self.graph.accepted,
                 )
                 marks ^= (tags ^ inspect(arrival) & TAG_MASK) << shift
         return marks

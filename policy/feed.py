@@ -30,7 +30,7 @@ class Feed:
         self.sensor_name = "none"
         self.fallback: str | None = None  # why `auto` did not get its first choice
         self.error: str | None = None  # the sensor's last failure, until it works again
-        self.failed_batches = 0
+        self.failures = 0
         self._lock = threading.Lock()
         self._turnstile = threading.Lock()
         self._owner: int | None = None
@@ -85,13 +85,17 @@ class Feed:
 
     def forget_repeats(self) -> None:
         with self.paused():
-            if self.sensor:
-                self.sensor.forget_repeats()
+            try:
+                if self.sensor:
+                    self.sensor.forget_repeats()
+            except Exception as error:
+                self.failures += 1
+                self._failed(error)
 
     def lost(self) -> dict[str, int]:
         """Events that never counted, by cause."""
         with self.paused() as flows:
-            lost = {"graph full": flows.graph.overflow, "failed batches": self.failed_batches}
+            lost = {"graph full": flows.graph.overflow, "internal failure": self.failures}
             try:
                 return {**(self.sensor.lost() if self.sensor else {}), **lost}
             except Exception as error:
@@ -112,14 +116,17 @@ class Feed:
         if self.sensor is None:
             return 0
         try:
-            self._pending = self._pending or self.sensor.read()
-            events, self._pending = self._pending[:SLICE], self._pending[SLICE:]
-            self.flows.feed(events)
+            self._pending = self._pending or list(self.sensor.read())
+            events, before = self._pending[:SLICE], self.flows.events
+            try:
+                self.flows.feed(events)
+            finally:
+                del self._pending[: self.flows.events - before]  # an event that raises loses only itself
             if self._sweeps != self.flows.holders.sweeps:  # what was evicted must be reported anew
                 self._sweeps = self.flows.holders.sweeps
                 self.sensor.forget_repeats()
         except Exception as error:
-            self.failed_batches += 1
+            self.failures += 1
             self._failed(error)
             return 0
         self.error = None

@@ -3,7 +3,7 @@
 It touches no socket and no clock, so a list of events is all that it needs.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 from .carrier import Carrier
@@ -16,6 +16,7 @@ from .origins import File, Operation, Origins, Process, pool
 __all__ = ["Flows"]
 
 MAX_MAPPINGS = 64  # shared mappings followed for each process, and for each file
+MAX_LINKS = 8  # names remembered for each file
 MAX_WRITERS = 64  # programs told apart on one channel
 
 
@@ -40,9 +41,10 @@ class Flows:
         }
         self._spreading: list[Process | tuple[Hashable, File]] = []
 
-    def feed(self, events: Sequence[Event]) -> None:
+    def feed(self, events: Iterable[Event]) -> None:
         carrier, spreading, processes = self.carrier, self._spreading, self.holders.processes
         for event in events:
+            self.events += 1
             carrier.time = event.time
             if type(event) is Read:  # nearly all events are these two
                 self._read(processes.get(event.process) or self._unknown(event.process), event.key, event.node)
@@ -52,7 +54,6 @@ class Flows:
                 self._handlers[type(event)](event)
             if spreading:
                 self._spread()
-        self.events += len(events)
 
     # Processes
 
@@ -169,7 +170,7 @@ class Flows:
             channel = self.holders.add_channel(key, self.carrier.time)
             channel.early_reader = process.key
             channel.writers = {node: dict(held) for node, held in self.holders.strays(self.carrier.time).items()}
-        channel.unread = False
+        channel.unread_since = None
         for program, origins in channel.writers.items():
             self._receive(process, program, origins, "read")
 
@@ -209,8 +210,9 @@ class Flows:
                 program = next(iter(channel.writers))
             held = channel.writers.setdefault(program, {})
         if process.origins:
+            if not process.origins.keys() <= held.keys():
+                channel.unread_since = self.carrier.time
             pool(process.origins, held)
-        channel.unread = True
         if channel.early_reader is not None:
             reader, channel.early_reader = self.holders.processes.get(channel.early_reader), None
             if reader:
@@ -224,13 +226,17 @@ class Flows:
     def _on_move(self, event: Rename | Link) -> None:
         process = self.holders.processes.get(event.process) or self._unknown(event.process)
         before, after = self.graph.node(event.node), self.graph.node(event.new_node)
-        if before.stages and not process.node.barrier:
-            self._reach(process, before, "move")
+        # Moving a directory moves the targets in it, which could then be used under names that nothing guards.
+        for node in (before, *map(self.graph.node, self.graph.namer.targets_below(event.node))):
+            if node.stages and not process.node.barrier:
+                self._reach(process, node, "move")
+        for name in self.graph.namer.targets_below(event.new_node):
+            self._write(process, None, name)
         file = self.holders.files.get(event.key)
-        if (residue := self.holders.residue).directories:
-            if file is None and residue.at(event.node):
-                file = self.holders.add_file(event.key, event.node, before)
-            residue.follow(event.node, event.new_node)
+        if file is None and self.holders.residue.at(event.node):
+            file = self.holders.add_file(event.key, event.node, before)
+        if isinstance(event, Rename):
+            self.holders.renamed(event.node, event.new_node)
         if before.entry:
             file = file or self.holders.add_file(event.key, event.node, before)
             pool(self.carrier.enter(before, process, "move"), file.origins)
@@ -239,9 +245,21 @@ class Flows:
             if file.node is not before:
                 self._relocate(file, event.node, before, process)
             self._relocate(file, event.new_node, after, process)
+            if file.links:
+                self._keep_name(file, event.new_node)
         elif not (before.barrier or after.barrier):
             self.graph.cross(before, after)
         self._write(process, event.key, event.new_node)
+        if isinstance(event, Link) and (file := self.holders.files.get(event.key)):
+            self._keep_name(file, event.node)
+            self._keep_name(file, event.new_node)
+
+    def _keep_name(self, file: File, name: str) -> None:
+        if len(file.links) >= MAX_LINKS:
+            self.holders.residue.leave(name, file.origins)
+        elif name not in file.links:
+            file.links += (name,)
+            self.holders.note_name(name)
 
     def _relocate(self, file: File, name: str, node: Node, process: Process) -> None:
         """A file keeps its origins under any name, even a barrier's: a rename there and back must not clean it."""
@@ -249,6 +267,7 @@ class Flows:
             origins, file.origins = file.origins, {}
             self.carrier.carry(origins, self.graph.cross(file.node, node), node, file.origins, process, "move")
             file.name, file.node = name, node
+            self.holders.note_name(name)
 
     def _on_repeats(self, event: Repeats) -> None:
         for name in (event.program, event.node):
@@ -272,7 +291,7 @@ class Flows:
         file = self.holders.files.get(key) or self.holders.add_file(key, name, self.graph.node(name))
         if process.key not in file.mappers:
             alive = [mapper for mapper in file.mappers if mapper in self.holders.processes]
-            file.mappers = (*alive[1 - MAX_MAPPINGS :], process.key)
+            file.mappers = (*alive[: MAX_MAPPINGS - 1], process.key)  # newcomers cannot push the earlier ones out
 
     def _spread(self) -> None:
         """Passes on, through shared mappings, what holders have just gained. Each is visited once for an event."""

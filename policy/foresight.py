@@ -81,7 +81,7 @@ class Foresight:
             return None
         if (edge := source.out.get(target)) is None:
             edge = Edge(source, target, new=True)
-            edge.new = edge.ends not in self._flows.graph.accepted
+            edge.new = not self._flows.graph.vouches_for(edge)
         return edge
 
     def _copy(self, origins: Origins) -> Origins:

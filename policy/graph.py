@@ -53,6 +53,7 @@ class FlowGraph:
         self.nodes: dict[str, Node] = {}
         self.names: dict[str, Node] = {}  # what `node` returned lately
         self.accepted: set[tuple[str, str]] = set()  # by the operator
+        self._adopted: frozenset[tuple[str, str]] = frozenset()  # known to the agent, if this graph is a backend's
         self.edge_count = 0
         self.overflow = 0  # how often a limit was hit
         self.openings = 0  # rises whenever the intruder may have gained a route
@@ -86,9 +87,13 @@ class FlowGraph:
             node.allowed = frozenset()
         for pair in model.allowed:
             self.allow(pair.origin, self.add(pair.node))
-        self.accepted = set(model.edges)
+        self.accepted, self._adopted = set(model.accepted), frozenset(model.edges)
         for edge in self.edges():
-            edge.new = edge.ends not in self.accepted
+            edge.new = not self.vouches_for(edge)
+
+    def vouches_for(self, edge: Edge) -> bool:
+        """Whether the edge is known, even if this graph has never seen it."""
+        return edge.ends in self.accepted or (edge.source.id, edge.target.id) in self._adopted
 
     def edges(self) -> Iterator[Edge]:
         for node in self.nodes.values():
@@ -144,7 +149,7 @@ class FlowGraph:
         source, target = self.add(source.id, source.reads), self.add(target.id, target.reads)
         if (edge := source.out.get(target)) is None:
             edge = Edge(source, target, new=not self.learning)
-            edge.new &= edge.ends not in self.accepted
+            edge.new &= not self.vouches_for(edge)
             if self.edge_count >= self.max_edges:
                 self.overflow += 1
                 return edge

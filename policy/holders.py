@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from itertools import islice
 from typing import TypeVar
 
+from .ancestors import note_ancestors
 from .graph import Node
 from .origins import Channel, File, Origins, Process, pool
 from .residue import Residue
@@ -24,6 +25,8 @@ class Holders:
         self.channels: dict[Hashable, Channel] = {}
         self.residue = Residue()
         self.sweeps = 0
+        self._directories: set[str] = set()  # that hold a remembered file, or once did
+        self._most_directories = 4 * limit  # then that set is rebuilt
         self._strays: dict[Node, Origins] = {}  # of evicted processes and unread channels, by program
         self._strays_until = 0.0
 
@@ -41,16 +44,53 @@ class Holders:
 
     def add_file(self, key: Hashable, name: str, node: Node) -> File:
         if len(self.files) >= self.limit:
-            for old in self._evict(self.files, lambda old: old.deleted or not old.origins):
+            for mapped in [mapped for mapped, file in self.files.items() if self._is_mapped(file)]:
+                self.files[mapped] = self.files.pop(mapped)  # these go last, as no directory can stand in for them
+            for old in self._evict(
+                self.files, lambda old: (old.deleted or not old.origins) and not self._is_mapped(old)
+            ):
                 if old.origins and not old.deleted:
-                    self.residue.leave(old.name, old.origins)
+                    for old_name in (old.name, *old.links):
+                        self.residue.leave(old_name, old.origins)
         file = self.files[key] = File(name, node, dict(self.residue.at(name)))
+        self.note_name(name)
         return file
 
+    def note_name(self, name: str) -> None:
+        """To be called with each name that a remembered file takes."""
+        if len(self._directories) > self._most_directories:
+            self._directories = set()
+            for file in self.files.values():
+                for known in (file.name, *file.links):
+                    note_ancestors(known, self._directories)
+            self._most_directories = max(4 * self.limit, 2 * len(self._directories))
+        note_ancestors(name, self._directories)
+
+    def renamed(self, name: str, new_name: str) -> None:
+        """If that was a directory, the files in it must leave their origins at its new place when they are evicted."""
+        if self.residue.directories:
+            self.residue.follow(name, new_name)
+        if name in self._directories:
+
+            def moved(old: str) -> str:
+                if old.startswith(name + "/"):
+                    note_ancestors(old := new_name + old[len(name) :], self._directories)
+                return old
+
+            for file in self.files.values():
+                file.name = moved(file.name)
+                file.links = file.links and tuple(map(moved, file.links))
+
+    def _is_mapped(self, file: File) -> bool:
+        return bool(file.mappers) and any(mapper in self.processes for mapper in file.mappers)
+
     def add_channel(self, key: Hashable, time: float) -> Channel:
+        def idle(channel: Channel) -> bool:
+            return channel.unread_since is None or time > channel.unread_since + STRAY_SECONDS
+
         if len(self.channels) >= self.limit:
-            for old in self._evict(self.channels, lambda old: not (old.unread and any(old.writers.values()))):
-                if old.unread:
+            for old in self._evict(self.channels, idle):
+                if not idle(old):
                     for program, origins in old.writers.items():
                         self._stray(program, origins, time)
         channel = self.channels[key] = Channel()

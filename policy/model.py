@@ -47,7 +47,8 @@ class Model(Struct, frozen=True, kw_only=True, dict=True):
     actions: dict[str, Action] = {}
     merged: Merging = Merging()
     allowed: tuple[Rule, ...] = ()
-    edges: tuple[tuple[str, str], ...] = ()  # the known ones
+    edges: tuple[tuple[str, str], ...] = ()  # the learned ones, as in the game file
+    accepted: tuple[tuple[str, str], ...] = ()  # by the operator; to a target, that covers reading and writing it
 
     def stages_of(self, node: str) -> tuple[int, ...]:
         """The stages, counted from 1, that `node` is a target of."""

@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from .globs import Globs
+from .ancestors import note_ancestors
+from .globs import Globs, literal_start
 from .model import Model
 
 __all__ = ["Namer", "Role"]
@@ -48,6 +49,9 @@ class Namer:
         self._members: Counter[str] = Counter()
         self.apart: set[str] = set()  # at most fold_after for each glob
         self._directories: dict[str, str] = {}  # emptied when it passes 20,000
+        self._above_targets: set[str] = set()  # the directories that hold one
+        for glob in model.targets:
+            note_ancestors(literal_start(glob), self._above_targets)
         for node in model.merged.apart:
             self.keep_apart(node)
 
@@ -60,6 +64,18 @@ class Namer:
         if node not in self.apart and (globs := self._special.matching(node)):
             self.apart.add(node)
             self._members.update(globs)
+            note_ancestors(node, self._above_targets)
+
+    def targets_below(self, name: str) -> list[str]:
+        """The targets that this name would hold, if it were a directory. A glob stands for those not yet seen."""
+        if name in self._special:
+            return []
+        inside = name + "/"
+        if name in self._above_targets:
+            seen = [node for node in self.apart if node.startswith(inside) and self._model.stages_of(node)]
+            if found := seen or [glob for glob in self._model.targets if glob.startswith(inside)]:
+                return found
+        return [inside + "*"] if inside + "*" in self._special and self._model.stages_of(inside + "*") else []
 
     def node_for(self, name: str) -> str:
         """The id of the node that stands for `name`."""
@@ -67,10 +83,11 @@ class Namer:
             return name
         if globs := self._special.matching(name):
             return self._special_node(name, globs)
-        if barriers := self._barriers.matching(name):
+        directory = self._directory(name) if name.startswith("file:") else None
+        if (barriers := self._barriers.matching(name)) and not (directory and directory in self._special):
             return barriers[0]  # nothing flows there, so one node serves all its matches
-        if name.startswith("file:"):
-            return self._directory(name)
+        if directory:
+            return directory
         if peer := _PEER.fullmatch(name):
             return f"{peer[1]}:*:{peer[2]}"
         return self._steady(name if len(name) <= LONGEST else name[:LONGEST] + "*")

@@ -1,6 +1,6 @@
 """Origins, the live processes and objects that hold them, and their arrivals at nodes."""
 
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from typing import Literal
 
 from msgspec import Struct
@@ -76,25 +76,26 @@ class Process:
 class File:
     """Only files that have an origin or a shared mapping are remembered."""
 
-    __slots__ = ("deleted", "mappers", "name", "node", "origins")
+    __slots__ = ("deleted", "links", "mappers", "name", "node", "origins")
 
     def __init__(self, name: str, node: Node, origins: Origins) -> None:
         self.name = name
         self.node = node
         self.origins = origins
         self.mappers: tuple[Hashable, ...] = ()
+        self.links: tuple[str, ...] = ()  # its other names
         self.deleted = False
 
 
 class Channel:
     """One direction of a pipe or local connection. It is no node: it joins the programs at its ends."""
 
-    __slots__ = ("early_reader", "unread", "writers")
+    __slots__ = ("early_reader", "unread_since", "writers")
 
     def __init__(self) -> None:
         self.writers: dict[Node, Origins] = {}
         self.early_reader: Hashable | None = None  # read before any write was reported
-        self.unread = False
+        self.unread_since: float | None = None  # it holds an origin that no reader has taken yet
 
 
 class Arrival(Struct, gc=False):
@@ -110,6 +111,7 @@ class Arrival(Struct, gc=False):
     tags: int  # what this watcher has put on the flow so far
     trail: Trail
     edge: Edge | None
+    accepted: Container[tuple[str, str]]  # a trail can hold an edge that has since left the graph
 
     @property
     def path(self) -> tuple[str, ...]:
@@ -120,4 +122,5 @@ class Arrival(Struct, gc=False):
         """The edges on its way that are new, and still not accepted."""
         if not self.trail.new and not (self.edge and self.edge.new):
             return []
-        return sorted({edge.ends for edge in (*self.trail.new, self.edge) if edge and edge.new})
+        crossed = {edge.ends for edge in (*self.trail.new, self.edge) if edge and edge.new}
+        return sorted(ends for ends in crossed if ends not in self.accepted)

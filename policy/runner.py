@@ -40,14 +40,18 @@ class Runner:
         options: Mapping[str, Any],
         feed: Callable[[Model], Feed],
         on_model: Callable[[Model], None] = lambda model: None,
+        blind: Callable[[], list[str]] = list,
+        label: str | None = None,
     ) -> None:
-        self.name = name
+        """`blind` says why `feed` may have missed flows, if it is not the agent's. `label` is the name in `status`."""
+        self.name = label or name
+        self._blind = blind
         self._on_model = on_model
         self._model = Model()
         self._model_of = ("", -1)
         self._policy_of = ("", -1)
         self._selection: Selection | None = None
-        self._ack = Ack(backend=name, seq=0, every=ACK_EVERY)
+        self._ack = Ack(backend=self.name, seq=0, every=ACK_EVERY)
         self._queue: deque[Violation] = deque()
         self._dropped = 0
         self._stopping = threading.Event()
@@ -105,12 +109,13 @@ class Runner:
             self._acknowledge()
 
     def _apply(self, selection: Selection) -> None:
-        if self._model_of != (selection.agent, selection.model):
+        if outdated := self._model_of != (selection.agent, selection.model):
             self._model = self._client.model()
-            self._model_of = selection.agent, selection.model
-            self._on_model(self._model)
         self._ack.agent, self._ack.seq = selection.agent, selection.seq
         try:
+            if outdated:
+                self._on_model(self._model)
+                self._model_of = selection.agent, selection.model
             unenforced = self._backend.apply(selection, self._model) or ()
             self._ack.unenforced = msgspec.convert(_as_text(tuple(unenforced)), tuple[Unenforced | str, ...])
             self._ack.error = None
@@ -135,7 +140,7 @@ class Runner:
             self._ack.error = _describe(error)
 
     def _acknowledge(self) -> None:
-        ack = msgspec.structs.replace(self._ack)
+        ack = msgspec.structs.replace(self._ack, blind=tuple(_as_text(self._blind())))
         try:
             ack.counters = {_as_text(str(name)): max(0, int(count)) for name, count in self._backend.counters().items()}
             ack.warnings = tuple(_as_text(str(warning))[:1000] for warning in self._backend.warnings())[:20]

@@ -56,6 +56,7 @@ class Ack(Struct, kw_only=True):
     cut_short: bool = False  # the lists did not fit into one request
     error: str | None = None  # the selection is not in force
     warnings: tuple[str, ...] = ()
+    blind: tuple[str, ...] = ()  # why its own sensor may have missed flows
     counters: dict[str, Count] = {}
     every: float | None = None  # the backend repeats its ack this often, in seconds, while it lives
 

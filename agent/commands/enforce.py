@@ -44,6 +44,8 @@ def command(name: str, config_path: Path | None, as_json: bool) -> None:
             options=config.backend.get(name, {}),
             feed=feed.open,
             on_model=feed.adopt,
+            blind=feed.blindness,
+            label=f"{name}-separate" if name in config.agent.backends else None,
         )
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, lambda *_: runner.stop())

@@ -104,6 +104,10 @@ class EbpfSensor(Sensor):
         with self._lock:
             return self._lost if self._closed else self._count_losses()
 
+    def process_table(self) -> int:
+        """The descriptor of the kernel's map of processes, by which `deny` tells that one has taken in something."""
+        return self._programs.map("processes").fd
+
     def close(self) -> None:
         with self._lock:
             if not self._closed:

@@ -133,7 +133,7 @@ class Denial:
             link = Link(Start(self._patience, tuple(exempt_pids(orders.scope)), self._cgroup))
             if cgroup:
                 try:
-                    link.order(Hook(cgroup, tuple(coverage.destinations)), _process_table(orders.sensor))
+                    link.order(Hook(cgroup, tuple(coverage.destinations)), orders.sensor.process_table())
                 except Unavailable as error:
                     self._problems.append(f"deny only alerts on outbound traffic: {error}")
             marks = Marks(link)
@@ -212,7 +212,3 @@ class Denial:
             self._start()
             self.renew(learning=self._learning)
         return self._watch
-
-
-def _process_table(sensor: EbpfSensor) -> int:
-    return sensor._programs.map("processes").fd

@@ -4,7 +4,7 @@ import pytest
 
 from support.agent import AgentProcess
 from support.backends import health
-from support.command import tagtrap
+from support.command import tagtrap, wait_for
 from support.outside_plugins import backend_that, plant
 
 FAULTS = {"raises": "raise RuntimeError('boom')", "exits": "sys.exit('boom')"}
@@ -73,3 +73,18 @@ def test_apart_from_the_agent_it_fails_with_one_message(folder):
     environment = plant(folder, "backend", bad=backend_that(FAULTS["raises"], "import"))
     done = tagtrap("enforce", "bad", "--config", AgentProcess(folder).config, env=environment, code=1)
     assert done.stderr == "tagtrap: the backend 'bad' does not load: RuntimeError('boom')\n"
+
+
+@pytest.mark.parametrize("where", ["wait", "read", "forget_repeats", "lost"])
+def test_what_a_sensor_raises_shows_in_the_log(folder, where):
+    methods = {"__init__": "pass", "wait": "time.sleep(0.1)", "read": "return []", "close": "pass"}
+    methods[where] = FAULTS["raises"]
+    body = "".join(f"    def {name}(self, *_):\n        {statement}\n" for name, statement in methods.items())
+    agent = AgentProcess(folder, "sleep", "600", agent={"sensor": "bad"})
+    try:
+        agent.start(env=plant(folder, "sensor", bad=f"class Plugin(Sensor):\n{body}"))
+        wait_for(lambda: "the bad sensor failed: RuntimeError('boom')" in agent.log.read_text())
+        carries_on(agent)
+    finally:
+        agent.__exit__()
+    assert agent.process.returncode == 0

@@ -59,7 +59,7 @@ def test_the_model_gives_a_backend_the_rest(embed):
     model = host.ask("model")
     assert model["entries"] == ["socket:in:*"] and "file:/dev/null" in model["barriers"]
     assert {"origin": WEB, "node": "process:/bin/sh"} in model["allowed"]
-    assert ["process:/bin/backup", SECRET] in model["edges"] and AWAY in model["merged"]["apart"]
+    assert [SECRET, "process:/bin/backup"] in model["edges"] and AWAY in model["merged"]["apart"]
     assert model["version"] == host.ask("selection")["model"]
 
 
@@ -115,6 +115,8 @@ def test_status_shows_what_a_plain_backend_leaves_in_force(embed):
     selection = host.ask("selection")
     host.ask("ack", backend="mine", seq=selection["seq"])
     assert host.json("status", "--check")["backends"][0]["detection"] == pytest.approx(1)
+    host.ask("ack", backend="mine", seq=selection["seq"], blind=["its ring overflowed"])
+    assert host.ask("status")["problems"] == ["backend mine: its ring overflowed"]
     host.ask("ack", backend="mine", seq=selection["seq"], unenforced=selection["traps"])
     wait_for(lambda: host.ask("status")["detection_in_force"] is not None)
     status = host.ask("status")

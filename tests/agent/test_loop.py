@@ -8,7 +8,7 @@ import pytest
 
 from support.agent import settings
 from support.command import tagtrap_json, wait_for
-from support.scripted import AWAY, SECRET, STAGES, WEB
+from support.scripted import AWAY, SECRET, STAGES, WEB, Script, new_flows
 from tagtrap.agent import Agent
 from tagtrap.policy import Failure
 
@@ -105,7 +105,33 @@ def test_allowing_a_pair_and_taking_it_back(embed):
     assert alerts() == [(id + 1, SECRET)]
     assert "is not allowed" in host.run("allow", "--revoke", WEB, SECRET, code=2).stderr
     assert "not an entry" in host.run("allow", SECRET, WEB, code=2).stderr
+    assert "takes no globs" in host.run("allow", WEB, "file:/secret/*", code=2).stderr
     assert "not a node id" in host.run("allow", WEB, "/etc/shadow", code=2).stderr
+
+
+def test_a_backends_copy_of_the_model_tells_a_known_read_from_a_new_write(embed):
+    host = embed()
+    host.learned()
+    flows = new_flows()
+    with host.agent.client() as client:
+        flows.graph.adopt(client.model())
+    copy = Script(flows.feed)
+    backup = copy.running("/bin/backup")
+    copy.read(backup, SECRET)
+    assert not any(edge.new for edge in flows.graph.edges())
+    copy.write(backup, SECRET)
+    assert [edge.ends for edge in flows.graph.edges() if edge.new] == [("process:/bin/backup", SECRET)]
+
+
+def test_alerts_begin_when_learning_ends_and_not_only_after_the_solve(embed):
+    host = embed()
+    server = host.learned()
+    [worker] = [child for child in psutil.Process().children() if "tagtrap.agent.worker" in child.cmdline()]
+    worker.send_signal(signal.SIGSTOP)
+    host.ask("learn", seconds=0.2)
+    wait_for(lambda: not (status := host.ask("status"))["learning"] and status["backends"][0]["seq"] == status["seq"])
+    host.steal(server, "/tmp/tool")
+    assert host.caught()
 
 
 def test_learning_ends_by_itself_and_can_be_reopened(embed):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.scripted import AWAY, SECRET, WEB, Script, new_flows
-from tagtrap.policy.events import Map, Unlink
+from tagtrap.policy.events import Link, Map, Unlink
 from tagtrap.policy.origins import MAX_PATH
 
 
@@ -147,6 +147,27 @@ def test_a_process_that_has_the_origin_already_still_gains_the_new_edge(host):
     assert seen == [[("process:/srv/app", "process:/bin/sender")]]
 
 
+@pytest.mark.parametrize(
+    ("glob", "seen", "directory"),
+    [
+        ("file:/secret/*", None, "file:/secret"),
+        ("file:/srv/app/secret/key", None, "file:/srv/app"),
+        ("file:/home/*/.ssh/*", None, "file:/home/a/.ssh"),
+        ("file:/home/*/.ssh/*", "file:/home/a/.ssh/id", "file:/home/a"),
+    ],
+)
+def test_moving_a_directory_away_or_into_place_reaches_the_targets_in_it(glob, seen, directory):
+    host = Host(stage=[{"targets": [glob]}])
+    server, reached = host.server(), []
+    if seen:
+        host.read(host.running("/bin/sshd"), seen)
+    host.flows.carrier.watch(lambda arrival: reached.append((arrival.stages, arrival.operation)) or 0, ())
+    host.rename(server, "file:/srv/other", "file:/srv/elsewhere")
+    host.rename(server, directory, "file:/hidden")
+    host.rename(server, "file:/hidden", directory)
+    assert reached == [((1,), "move"), ((1,), "write")]
+
+
 def test_a_route_stays_short(host):
     pid = host.server()
     for step in range(500):
@@ -173,6 +194,46 @@ class TestNoiseWashesNothingOut:
         assert host.taints("file:/moved/box/payload", "inode")
         host.rename(mover, "file:/moved/box/payload", "file:/clean/payload", "inode")
         assert host.taints("file:/clean/payload", "inode")
+
+    def noise(self, host, server):
+        for number in range(300):
+            host.write(server, f"file:/noise/{number}")
+
+    def test_a_second_name_or_a_moved_directory(self, host):
+        server = host.server()
+        host.write(server, "file:/spool/job", "linked")
+        host.feed([Link(1, server, "linked", "file:/spool/job", "file:/scratch/x")])
+        host.write(server, "file:/scratch/d/job", "moved")
+        host.rename(server, "file:/scratch/d", "file:/queue/d")
+        self.noise(host, server)
+        assert not {"linked", "moved"} & host.flows.holders.files.keys()
+        assert host.taints("file:/spool/job", "linked") and host.taints("file:/queue/d/job", "moved")
+
+    def test_a_shared_mapping(self, host):
+        server, victim = host.server(), host.running("/bin/victim")
+        host.feed([Map(1, victim, "shm", "file:/dev/shm/x", False)])
+        for _ in range(70):
+            host.feed([Map(1, host.running("/bin/crowd"), "shm", "file:/dev/shm/x", False)])
+        self.noise(host, server)
+        host.write(server, "file:/dev/shm/x", "shm")
+        assert host.origins(victim) == {WEB}
+
+    def test_deep_paths_and_endless_renames_stay_bounded(self, host):
+        server, residue = host.server(), host.flows.holders.residue
+        for number in range(6000):
+            host.write(server, f"file:/deep/{number}" + "/a" * 100)
+        assert host.taints("file:/deep/7" + "/a" * 100) and not host.taints("file:/etc/passwd")
+        for number in range(3000):
+            residue.follow(f"file:/deep{number or ''}", f"file:/deep{number + 1}")
+        assert host.taints("file:/deep3000/7" + "/a" * 100) and len(residue.directories) < 100_000
+
+    def test_answered_connections_make_no_stranger_suspect(self, host):
+        server, backend = host.server(), host.running("/srv/backend")
+        for number in range(1000):
+            host.write(server, f"pipe:{number}")
+            host.read(backend, f"pipe:{number}")
+            host.write(server, f"pipe:{number}")
+        assert not host.taints("pipe:from outside")
 
     def test_deleted_files_leave_nothing_behind(self, host):
         server = host.server()

@@ -66,6 +66,7 @@ def test_roles():
     assert not namer(stage=[{"targets": ["file:/var/log/x"]}]).role("file:/var/log/x").barrier
 
 
-def test_a_directory_can_be_a_target():
-    by_directory = namer(stage=[{"targets": ["dir:/usr/lib/cgi-bin"]}])
-    assert by_directory.role(by_directory.node_for("file:/usr/lib/cgi-bin/x")).stages == (1,)
+@pytest.mark.parametrize("directory", ["/usr/lib/cgi-bin", "/var/log/audit"])
+def test_a_directory_can_be_a_target_even_in_a_tree_or_under_a_barrier(directory):
+    by_directory = namer(stage=[{"targets": [f"dir:{directory}"]}])
+    assert by_directory.role(by_directory.node_for(f"file:{directory}/x")).stages == (1,)
