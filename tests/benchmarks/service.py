@@ -11,6 +11,7 @@ import statistics
 import subprocess
 import tempfile
 import time
+import tomllib
 
 import psutil
 
@@ -20,8 +21,11 @@ from support.command import TAGTRAP, tagtrap
 from support.jobs import copy_job, exec_job
 from support.nginx import Nginx
 from support.scripted import STAGES, WEB, Script
+from support.site import learned_site
 from support.workload import in_cgroup, own_cgroup, python
 from tagtrap.agent import Agent
+from tagtrap.plugins.ebpf import EbpfSensor
+from tagtrap.policy import Scope
 from tagtrap.policy.events import Exec, Exit, Fork, Read, Write
 
 
@@ -131,23 +135,41 @@ def event_mix(count, chance):
 
 
 def throughput(options):
-    events = event_mix(1_000_000, random.Random(1))
-    began, counts = time.process_time(), {}
-    for event in events:
-        counts[type(event)] = counts.get(type(event), 0) + 1
-    baseline = time.process_time() - began
-    with short_folder() as folder, Agent(settings(folder, stage=STAGES)) as agent, agent.client() as client:
+    with learned_site(hours=1) as site:
+        recorded = []
+        with contextlib.closing(EbpfSensor(Scope(cgroup=str(site.cgroup)), {}, "")) as sensor:
+            for _ in range(10):
+                site.normal_hour()
+                while batch := sensor.read():
+                    recorded += batch
+        tables = tomllib.loads(site.agent.config.read_text())
+    feed_rate("the site's recorded events", recorded * 30, game=tables["game"], stage=tables["stage"])
+    feed_rate("40,000 edges taken at random", event_mix(400_000, random.Random(1)), stage=STAGES)
+
+
+def feed_rate(label, events, **tables):
+    def cpu_seconds(take):
+        began = time.process_time()
+        for start in range(0, len(events), 500):
+            take(events[start : start + 500])
+        return time.process_time() - began
+
+    def count(batch):
+        counts = {}
+        for event in batch:
+            counts[type(event)] = counts.get(type(event), 0) + 1
+
+    with short_folder() as folder, Agent(settings(folder, **tables)) as agent, agent.client() as client:
         host = Script(agent.feed)
         for number in range(40):
             host.running(f"/bin/service{number}")
         host.normal_day()
         for mode in ("learning", "enforcing"):
-            began = time.process_time()
-            for start in range(0, len(events), 4000):
-                agent.feed(events[start : start + 4000])
-            spent = time.process_time() - began
+            runs = [(cpu_seconds(agent.feed), cpu_seconds(count)) for _ in range(5)]
+            rates = sorted(len(events) / spent for spent, _ in runs)
             print(
-                f"{mode}: {len(events) / spent:,.0f} events a CPU second, {spent / baseline:.0f} times a counting loop"
+                f"{label}, {mode}: {rates[2]:,.0f} events a CPU second ({rates[0]:,.0f} to {rates[-1]:,.0f}), "
+                f"{statistics.median(spent / baseline for spent, baseline in runs):.0f} times a loop that counts them"
             )
             client.ask("learn", seconds=0)
 

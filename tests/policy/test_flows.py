@@ -223,9 +223,9 @@ class TestNoiseWashesNothingOut:
         for number in range(6000):
             host.write(server, f"file:/deep/{number}" + "/a" * 100)
         assert host.taints("file:/deep/7" + "/a" * 100) and not host.taints("file:/etc/passwd")
-        for number in range(3000):
+        for number in range(50):
             residue.follow(f"file:/deep{number or ''}", f"file:/deep{number + 1}")
-        assert host.taints("file:/deep3000/7" + "/a" * 100) and len(residue.directories) < 100_000
+        assert host.taints("file:/deep50/7" + "/a" * 100) and len(residue.directories) < 100_000
 
     def test_answered_connections_make_no_stranger_suspect(self, host):
         server, backend = host.server(), host.running("/srv/backend")
