@@ -8,7 +8,7 @@ from msgspec import UNSET, Struct
 from ..game.strategy import Deployment, Independent, Policy
 from .terminal import counted, percent, print_table, route, say
 
-__all__ = ["Arming", "amount", "arming", "print_policy"]
+__all__ = ["Arming", "amount", "arming", "print_arming", "print_policy"]
 
 _MOST_NODES = 40
 _MOST_ORIGINS = 3
@@ -73,7 +73,7 @@ def print_policy(policy: Policy, *, everything: bool = False) -> None:
     """Long lists are cut short, unless `everything` is asked for."""
     _print_figures(policy)
     say()
-    _print_arming(policy, None if everything else _MOST_NODES)
+    print_arming(policy, None if everything else _MOST_NODES)
     if policy.unguardable:
         say()
         routes = counted(len(policy.unguardable), "route")
@@ -109,7 +109,7 @@ def _print_figures(policy: Policy) -> None:
     say(f"Solver     {policy.solver}, {kind}, {policy.seconds:.2f} s")
 
 
-def _print_arming(policy: Policy, most: int | None) -> None:
+def print_arming(policy: Policy, most: int | None) -> None:
     nodes = arming(policy)
     if not nodes:
         say("Nothing is armed.")

@@ -80,7 +80,7 @@ class Stage:
         with ThreadPoolExecutor(8) as visitors:
             list(visitors.map(lambda request: self._request(*request), requests))
         self._job(_admin("copy secrets/database.env backup/latest", f"send backup/latest {self.backup_port}"))
-        self._job(_admin("copy deploy/backup cron.d/backup"))
+        self._job(_admin("copy deploy/backup cron.d/backup", f"send cron.d/backup {self.backup_port}"))
         return len(requests)
 
     def intrude(self) -> None:

@@ -14,7 +14,7 @@ from ...policy.errors import Failure
 from ..alert_view import print_alert
 from ..configfile import load_config
 from ..health import Status
-from ..policy_view import print_policy
+from ..policy_view import print_arming
 from ..terminal import counted, percent, say
 from .stage import Stage, staged
 
@@ -47,7 +47,7 @@ def play(sensor: str, report: Path | None, *, quiet: bool) -> dict[str, Any]:
             bold=True,
         )
         if not quiet:
-            print_policy(_shortened(policy, stage))
+            print_arming(_shortened(policy, stage), None)
 
         stage.normal_day()
         false_alarms = _alerts(client)
