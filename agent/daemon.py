@@ -98,7 +98,9 @@ class Daemon:
             stack.callback(self._metrics.close)
         stack.callback(self._save_last)
         stack.callback(self.feed.stop)
-        self.feed.start(config.agent.sensor, self.scope, config.sensor, config.agent.state_dir)
+        self.feed.start(
+            config.agent.sensor, self.scope, config.sensor, config.agent.state_dir, held=bool(self.scope.tree)
+        )
         hosted = Hosted(config, self.feed, self.roster)
         stack.callback(self._stop_backends, hosted)
         for name in config.agent.backends:

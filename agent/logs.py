@@ -40,7 +40,9 @@ class _Lines(logging.Formatter):
         if self._as_json:
             line = msgspec.json.encode({"time": when, "level": level, "message": message, **fields}).decode()
         else:
-            line = printable(" ".join([message, *(f"{key}={value}" for key, value in fields.items())]))
+            line = printable(
+                " ".join([message, *(f"{key}={value}" for key, value in fields.items() if value is not None)])
+            )
             line = line if self._to_journal else f"{when} {level:7} {line}"
         return f"<{_PRIORITIES.get(record.levelname, 6)}>{line}" if self._to_journal else line
 

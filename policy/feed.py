@@ -4,12 +4,15 @@ import logging
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+from msgspec.structs import replace
+
 from .errors import Unavailable
-from .events import Event
+from .events import Event, Running
 from .flows import Flows
+from .nodes import UNKNOWN_PROGRAM
 from .plugins import load_plugin
 from .sensor import Scope, Sensor
 
@@ -39,8 +42,13 @@ class Feed:
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
 
-    def start(self, name: str, scope: Scope, options: Mapping[str, Mapping[str, Any]], state_dir: str) -> None:
-        """`name` is a sensor's, or `auto`, or `none`. `options` has a table for each sensor."""
+    def start(
+        self, name: str, scope: Scope, options: Mapping[str, Mapping[str, Any]], state_dir: str, *, held: bool = False
+    ) -> None:
+        """`name` is a sensor's, or `auto`, or `none`. `options` has a table for each sensor.
+
+        `held` says that the scope is only a copy of the agent so far, waiting to become the command.
+        """
         if name == "none":
             return
         for candidate in AUTOMATIC if name == "auto" else (name,):
@@ -56,6 +64,11 @@ class Feed:
         if self.sensor and self.fallback:
             unseen = "; ".join(self.sensor.blind_spots)
             log.warning("falling back to %s, as %s. It will not see: %s", self.sensor_name, self.fallback, unseen)
+        if held and self.sensor:
+            with suppress(Exception):  # the pump reports a sensor that fails
+                found = [event for event in self.sensor.read() if isinstance(event, Running)]
+                self._pending = [replace(event, node=UNKNOWN_PROGRAM, command="") for event in found]
+                self.sensor.forget_repeats()
         self._stopping.clear()
         self._thread = threading.Thread(target=self._pump, name="tagtrap-feed", daemon=True)
         self._thread.start()

@@ -45,12 +45,15 @@ def command(profile: str | None, output: Path | None, force: bool, as_json: bool
 
 def _write(path: Path, text: str, *, force: bool) -> None:
     from ...policy.errors import InputError
+    from ..configfile import SYSTEM_CONFIG
     from ..output import replacing
 
     if os.path.lexists(path) and not force:
         raise InputError(f"{path} exists: give --force to replace it")
     # Operators' commands read the config too, and it holds no secret.
     old = path.stat() if path.exists() else None
+    if path.absolute() == SYSTEM_CONFIG:  # only the package makes its folder
+        path.parent.mkdir(exist_ok=True)
     with replacing(path) as file:
         if old is None or path.is_file():
             os.fchmod(file.fileno(), old.st_mode & 0o777 if old else 0o644)

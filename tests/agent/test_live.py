@@ -32,6 +32,7 @@ def test_500_of_500_short_copies_are_in_the_graph(folder):
     found, cp = edges(agent), "process:/usr/bin/cp"
     flows = [{(f"dir:{folder}/from/d{n}", cp), (cp, f"dir:{folder}/to/d{n}")} for n in range(500)]
     assert sum(flow <= found for flow in flows) == 500
+    assert not [edge for edge in found if "python" in str(edge) or "unknown" in str(edge)]
 
 
 def test_the_agent_ends_with_its_command_and_the_command_with_the_agent(folder):
