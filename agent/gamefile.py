@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, BinaryIO, cast
 import msgspec
 
 from ..game.document import GameDoc, GameError
-from ..game.strategy import Policy
+from ..game.strategy import POLICY_FORMAT, Policy
 from ..policy.errors import InputError
 from ..policy.node_link import MAX_BYTES, parse_node_link
 from ..policy.text import decode_text
@@ -60,9 +60,12 @@ def read_policy(path: str | os.PathLike[str]) -> Policy:
     """What `tagtrap solve --json` or `tagtrap policy --json` printed."""
     name = _name(path)
     try:
-        return msgspec.json.decode(decode_text(_content(path), name), type=Policy)
+        policy = msgspec.json.decode(decode_text(_content(path), name), type=Policy)
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{name} is not a policy as 'tagtrap solve --json' prints it: {error}") from None
+    if policy.format > POLICY_FORMAT:
+        raise InputError(f"{name} has format {policy.format}, and this tagtrap reads up to {POLICY_FORMAT}")
+    return policy
 
 
 def write_game(doc: GameDoc, path: str | os.PathLike[str]) -> None:

@@ -4,6 +4,8 @@ from msgspec import UNSET, Struct, UnsetType
 
 __all__ = ["Attack", "Deployment", "Independent", "Policy", "Regret", "Rule", "RuleOdds", "Unguardable"]
 
+POLICY_FORMAT = 1
+
 
 class Rule(Struct, frozen=True, order=True):
     """A flow from `origin` is a violation at `node`."""
@@ -68,6 +70,7 @@ class Policy(Struct, kw_only=True):
     attacks: tuple[Attack, ...]
     unguardable: tuple[Unguardable, ...] = ()
     notes: tuple[str, ...] = ()
+    format: int = POLICY_FORMAT  # of the JSON, which users save for `solve --warm`
 
     @property
     def gap(self) -> float:

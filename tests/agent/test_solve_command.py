@@ -44,6 +44,8 @@ def test_every_solver_keeps_a_floor_and_takes_its_own_answer_back(game, tmp_path
     assert policy["solver"] == solver and policy["detection"] >= 0.9 - 1e-6
     (tmp_path / "last.json").write_text(json.dumps(policy))
     assert tagtrap_json("solve", game, "--budget", 10, "--warm", tmp_path / "last.json")["upkeep"] <= 10 + 1e-6
+    (tmp_path / "next.json").write_text(json.dumps(json.loads((tmp_path / "last.json").read_text()) | {"format": 2}))
+    assert "has format 2" in tagtrap("solve", game, "--warm", tmp_path / "next.json", code=2).stderr
 
 
 @pytest.mark.parametrize(

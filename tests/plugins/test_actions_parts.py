@@ -12,7 +12,7 @@ from tagtrap.plugins.tracker.warden.messages import Destination, Send
 from tagtrap.plugins.tracker.warden.waiting import Queue, Waiter
 from tagtrap.policy.events import Exec, Read, Running, Write
 from tagtrap.policy.flows import Flows
-from tagtrap.policy.foresight import Foresight, add_tags
+from tagtrap.policy.foresight import Foresight
 from tagtrap.policy.globs import Globs
 from tagtrap.policy.graph import FlowGraph
 from tagtrap.policy.model import Model, Stage
@@ -75,7 +75,7 @@ def test_tags_are_added_for_one_watcher_only():
         flows.carrier.watch(watcher, ())
     flows.feed([Running(0, 1, 1, 0, "process:/bin/app"), event_of("read", 1, "/in/a")])
     process = flows.holders.by_pid[1]
-    assert [add_tags(flows.carrier, watchers[1], process, "file:/in/a", 2) for _ in range(2)] == [True, False]
+    assert [flows.carrier.add_tags(watchers[1], process, "file:/in/a", 2) for _ in range(2)] == [True, False]
     assert [flows.carrier.tags(watcher, process.origins["file:/in/a"]) for watcher in watchers] == [0, 2]
 
 
