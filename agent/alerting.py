@@ -56,7 +56,7 @@ class Alerting:
             if config.alerts.syslog:
                 self._attempt("syslog", _syslog, Path(config.alerts.syslog), line, config)
         if lines and self._throttle.ready():
-            log.warning("alert %d raised; see `tagtrap alerts`", self.last_id, extra={"alert": self.last_id})
+            log.warning("there are new alerts, up to number %d; see `tagtrap alerts`", self.last_id)
 
     def store(self) -> None:
         if self._unstored:

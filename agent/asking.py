@@ -43,7 +43,7 @@ def stored(config: Config, away: AgentAway) -> Iterator["Store"]:
     if not os.access(config.state_dir / "state.db", os.R_OK):
         raise away
     with closing(Store(config.state_dir, read_only=True)) as store:
-        notice(f"the agent does not answer, so this is what it last stored in {config.state_dir}")
+        notice(f"the agent does not answer; reading what it last stored in {config.state_dir}")
         yield store
 
 

@@ -11,6 +11,7 @@ from ..policy.globs import literal_start
 from ..policy.model import Action, Merging, Model, Stage
 from . import defaults
 from .durations import Duration
+from .spelling import with_real_paths
 
 Money = Annotated[float, Meta(ge=0, le=1e12)]
 Limit = Annotated[int, Meta(ge=100, le=10_000_000)]
@@ -128,24 +129,27 @@ class Config(Struct):
     def model(self, *, learning: bool = True, merge: bool = True) -> Model:
         """The part of the model that the config decides."""
         game = self.game
-        targets = tuple(dict.fromkeys(target for stage in self.stage for target in stage.targets))
-        barriers = game.barriers + game.extra_barriers
+        entries = with_real_paths(game.entries)
+        stages = tuple(
+            Stage(name, with_real_paths(stage.targets), None if stage.action == "alert" else stage.action)
+            for name, stage in zip(self.stage_names, self.stage, strict=True)
+        )
+        targets = tuple(dict.fromkeys(target for stage in stages for target in stage.targets))
+        barriers = game.barriers + with_real_paths(game.extra_barriers)
+        actions = {real: action for glob, action in self.actions.items() for real in with_real_paths([glob])}
         trusted = game.trusted_entries
         if trusted is None:  # naming a port as an entry overrules the default
             trusted = tuple(glob for glob in defaults.TRUSTED_ENTRIES if glob not in game.entries)
-        named = (*game.entries, *targets, *barriers, *self.actions, self.agent.runtime_dir, self.agent.state_dir)
+        named = (*entries, *targets, *barriers, *actions, self.agent.runtime_dir, self.agent.state_dir)
         spelled = {part for glob in named for part in literal_start(glob).split(os.sep)[1:]}
         return Model(
             learning=learning,
-            entries=game.entries,
+            entries=entries,
             trusted_entries=trusted,
             targets=targets,
-            stages=tuple(
-                Stage(name, stage.targets, None if stage.action == "alert" else stage.action)
-                for name, stage in zip(self.stage_names, self.stage, strict=True)
-            ),
+            stages=stages,
             barriers=barriers,
-            actions=self.actions,
+            actions=actions,
             merged=Merging(
                 enabled=merge, trees=self.graph.trees, fold_after=self.graph.fold_after, spelled=tuple(sorted(spelled))
             ),

@@ -13,6 +13,7 @@ from ..policy.nodes import printable
 from ..policy.text import read_text
 from ..policy.validation import convert, suggestion
 from .config import Config
+from .spelling import slips
 
 SYSTEM_CONFIG = Path("/etc/tagtrap/tagtrap.toml")
 SYSTEM_DIRS = "/run/tagtrap", "/var/lib/tagtrap"
@@ -37,6 +38,16 @@ def load_config(path: Path | None, *, node_ids: bool = True) -> Config:
         raise InputError(f"{path}: {error}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: a value is nested too deeply or is too long") from None
+
+
+def load_live_config(path: Path | None) -> Config:
+    """For watching this host. A recording, or a program that feeds its own events, may name things otherwise."""
+    config = load_config(path)
+    if config.agent.sensor != "none":
+        targets = [target for stage in config.stage for target in stage.targets]
+        if slip := next(slips((*config.game.entries, *targets, *config.actions)), None):
+            raise InputError(f"{config_file(path)}: {slip}")
+    return config
 
 
 def salvage_runtime_dir(path: Path | None) -> Path | None:
@@ -108,6 +119,8 @@ def _glob(glob: str, key: str) -> str:
     if (colon and kind in KINDS) or (re.search(r"[*?]", kind) and not kind.startswith("/")):
         return printable(glob)
     hint = f"; did you mean 'file:{glob}'?" if glob.startswith("/") else suggestion(kind, KINDS)
+    if not colon and not glob.startswith("/"):
+        hint = f"; did you mean 'file:*/{glob}'?"
     raise InputError(f"{key}: {glob!r} does not start with process:, file:, dir: or socket:{hint}")
 
 

@@ -209,9 +209,7 @@ class Control:
         what = f"the {grants[0].kind} {' → '.join(grants[0].ends)}" + " and more" * (len(grants) > 1)
         cause = f"the operator {'took back' if request.revoke else 'allowed'} {what}"
         log.info("%s", cause)
-        # A pair that is taken back has no rule until the next solve.
-        ticket = self._daemon.model_changed(cause)
-        return (yield from self._in_force(ticket if request.revoke else 0)) | {"grants": grants}
+        return (yield from self._in_force(self._daemon.model_changed(cause))) | {"grants": grants}
 
     def _reload(self, _: Op) -> Waits:
         return (yield from self._in_force(self._daemon.reload())) | {"needs_restart": self._daemon.stale_keys}

@@ -166,6 +166,8 @@ class Memory:
                 raise InputError(f"{name!r} is not a node id such as file:/etc/shadow; copy one from `tagtrap alerts`")
         if wish.kind == "pair" and not revoke and not self.graph.namer.role(wish.ends[0]).entry:
             raise InputError(f"{wish.ends[0]} is not an entry, so it cannot be an origin")
+        if wish.kind == "pair" and wish.ends[0] not in self.graph.nodes and "*" not in wish.ends[0]:
+            raise InputError(f"the entry {wish.ends[0]} has never been seen")
         first, second = map(self._node_id, wish.ends)
         return replace(wish, ends=(first, second))
 
@@ -174,8 +176,7 @@ class Memory:
             return name
         if "*" in name:
             raise InputError(f"there is no node {name}, and `allow` takes no globs")
-        id = self.graph.node(name).id
-        if "*" in id and any(self.graph.namer.role(id)):
+        if (id := self.graph.node(name).id) != name:
             raise InputError(f"{name} is merged with others into {id}; name that node to allow them all")
         return id
 

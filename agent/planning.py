@@ -26,7 +26,7 @@ def make_plan(whole: GameDoc, terms: Terms, warm: Policy | None) -> tuple[Plan, 
         problems.append(f"the policy's detection, {solved.detection:.1%}, is below min_detection")
     standing = _standing(whole, left_out, problems)
     policy = _drawable(solved, {node.id: node.reads for node in whole.nodes if node.reads}, standing)
-    if standing.traps:
+    if standing.rules:
         names = ", ".join(whole.graph.stage_names[stage - 1] for stage in left_out)
         note = f"The targets of the stages left out ({names}) are always armed, which the figures do not count."
         policy = replace(policy, notes=(*policy.notes, note))

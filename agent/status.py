@@ -33,7 +33,7 @@ def status(daemon: "Daemon") -> Status:
     ]
     notes = [f"{key} has changed, and takes a restart" for key in daemon.stale_keys]
     if names := ", ".join(stage.name for stage in stages if stage.left_out):
-        notes.append(f"left out of the game, as no route passes them in order, and armed in every selection: {names}")
+        notes.append(f"left out of the game, with each target armed in every selection once it is seen: {names}")
     return Status(
         agent=daemon.id,
         version=VERSION,
@@ -121,6 +121,8 @@ def _other_problems(daemon: "Daemon", backends: list[BackendHealth]) -> list[str
         problems += [f"backend {name}: {warning}" for warning in member.ack.warnings[:SHOWN]]
     if lost := daemon.alerting.lost + sum(backend.counters.get("lost alerts", 0) for backend in backends):
         problems.append(f"{lost:,} alerts were lost to full queues")
+    if not daemon.model.entries:
+        problems.append("the config names no entry, so nothing has an origin")
     if daemon.config_error:
         problems.append(f"the old config is still in force: {daemon.config_error}")
     if daemon.memory.error:

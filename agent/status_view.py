@@ -20,7 +20,11 @@ def print_status(status: Status) -> None:
         _line("Inspected", f"{percent(status.inspected)} of traffic passes a trap")
     routes = [route(unguardable.path) for unguardable in status.unguardable]
     _lines("Unguardable", routes or ["no route"], status.unguardable_count, ROUTES, "yellow" if routes else None)
-    _line("Alerts", f"{status.alerts:,}" + (f", the last at {status.last_alert}" if status.last_alert else ""))
+    _line(
+        "Alerts",
+        f"{status.alerts:,}"
+        + (f", the last at {status.last_alert[:19].replace('T', ' ')} UTC" if status.last_alert else ""),
+    )
     sensor, graph, solver = status.sensor, status.graph, status.solver
     lost = sum(sensor.lost.values())
     _line("Sensor", f"{sensor.name} on the {sensor.scope}: {counted(sensor.events, 'event')}, {lost:,} lost")
@@ -41,7 +45,11 @@ def _detection(status: Status) -> str:
         return f"at least {percent(status.detection)} of full attacks{apart} (floor {percent(status.min_detection)})"
     if status.inspected is None:
         return "not known until the first solve ends"
-    return "n/a: no known route can be guarded" if status.unguardable_count else "n/a: no known route leads to a target"
+    return (
+        "n/a: no known route can be guarded"
+        if status.unguardable_count
+        else "no known route leads to a target, and any new one alerts"
+    )
 
 
 def _backend(backend: BackendHealth, status: Status) -> str:

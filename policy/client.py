@@ -156,7 +156,9 @@ class Client:
             except PermissionError:
                 raise AgentAway(f"no permission to use {path}: be root, or join the agent's group") from None
             except (FileNotFoundError, ConnectionError):
-                raise AgentAway(f"no agent is running at {os.path.dirname(path)}: start `tagtrap run`") from None
+                raise AgentAway(
+                    f"no agent is running at {os.path.dirname(path)}; is it started, and with this config?"
+                ) from None
             except OSError as error:
                 raise AgentAway(f"cannot reach {path}: {error}") from None
 

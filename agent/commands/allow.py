@@ -10,6 +10,7 @@ from ..terminal import config_option, json_option, print_json, print_table, say
 @click.argument("ends", nargs=-1, metavar="[ORIGIN NODE]")
 @click.option("--alert", type=click.IntRange(min=1), metavar="ID", help="Take the pair, or the edges, from this alert.")
 @click.option("--edge", is_flag=True, help="Accept an edge (SOURCE TARGET) as known, rather than allow a pair.")
+@click.option("--route", is_flag=True, help="With --alert: allow the origin at every node of its route.")
 @click.option("--revoke", is_flag=True, help="Take it back. This also works on what was learned.")
 @click.option("--list", "listing", is_flag=True, help="List what operators have allowed. This is the default.")
 @click.option("--learned", is_flag=True, help="List the pairs that learning allowed too.")
@@ -19,6 +20,7 @@ def command(
     ends: tuple[str, ...],
     alert: int | None,
     edge: bool,
+    route: bool,
     revoke: bool,
     listing: bool,
     learned: bool,
@@ -27,12 +29,14 @@ def command(
 ) -> None:
     """Turn a false alarm into an allowed pair or an accepted edge.
 
-    An allowed pair never alerts, by any route. An accepted edge is guarded by the policy like any other, and no longer
+    An allowed pair never alerts, by any route, but the policy may then arm another node of the same flow: --route
+    allows them all. An accepted edge is guarded by the policy like any other, and no longer
     checked at every target.
 
     \b
     Examples:
       tagtrap allow --alert 12
+      tagtrap allow --alert 12 --route
       tagtrap allow --alert 12 --edge
       tagtrap allow socket:in:tcp:443 file:/srv/app/.env
       tagtrap allow --revoke socket:in:tcp:443 file:/srv/app/.env
@@ -44,6 +48,8 @@ def command(
     changing = bool(ends or alert or edge or revoke)
     if changing and (listing or learned or len(ends) != (0 if alert else 2)):
         raise click.UsageError("give two node ids or --alert ID; to list, give neither")
+    if route and (edge or not alert):
+        raise click.UsageError("--route goes with --alert ID, and without --edge")
     if not all(name.isprintable() for name in ends):
         raise InputError(r"a node id is printable text: write other bytes as \xNN, as `tagtrap alerts` does")
     config = load_config(config_path)
@@ -57,7 +63,9 @@ def command(
         if as_json:
             print_json({"grants": grants})
         elif grants:
-            rows = [(grant["kind"], *grant["ends"], (grant["time"] or "learned")[:19]) for grant in grants]
+            rows = [
+                (grant["kind"], *grant["ends"], (grant["time"] or "learned")[:19].replace("T", " ")) for grant in grants
+            ]
             print_table(["Kind", "From", "To", "Since (UTC)"], rows)
         else:
             say("Operators have allowed nothing.")
@@ -67,7 +75,8 @@ def command(
         facts = next((found["tagtrap"] for found in alerts_after(config, alert - 1)), None)
         if facts is None or facts["id"] != alert:
             raise InputError(f"there is no alert {alert}")
-        wanted = facts["new_edges"] if edge else [(facts["origin"], facts["node"])]
+        nodes = [node for node in dict.fromkeys(facts["path"]) if ":" in node] if route else [facts["node"]]
+        wanted = facts["new_edges"] if edge else [(facts["origin"], node) for node in nodes]
         if not wanted:
             raise InputError(f"alert {alert} crossed no new edge; leave out --edge to allow its pair")
     reply = steer(config, "allow", revoke=revoke, **{"edges" if edge else "pairs": wanted})
@@ -77,3 +86,5 @@ def command(
     done = "Took back" if revoke else "Accepted" if edge else "Allowed"
     for grant in reply["grants"]:
         say(f"{done} the {grant['kind']} {' → '.join(grant['ends'])}")
+    if alert and not (edge or route or revoke):
+        say("Other nodes of that flow can still alert. If all of it is harmless, add --route.")

@@ -29,11 +29,11 @@ def check(file: Path | None, config_path: Path | None, as_json: bool) -> None:
     """
     from ...policy.errors import InputError
     from ...policy.plugins import check_options
-    from ..configfile import SYSTEM_CONFIG, config_file, load_config
+    from ..configfile import SYSTEM_CONFIG, config_file, load_live_config
     from ..folders import group_id
 
     path = config_file(file or config_path) or SYSTEM_CONFIG
-    config = load_config(path)
+    config = load_live_config(path)
     try:
         group_id(config.agent.group)
         for name in {config.agent.sensor, *config.sensor} - {"auto", "none"}:

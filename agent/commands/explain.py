@@ -1,11 +1,12 @@
 """`tagtrap explain`"""
 
+import os
 from typing import Any
 
 import click
 
 from ..insight.options import Source, source_options
-from ..terminal import json_option, print_json
+from ..terminal import json_option, notice, print_json
 
 
 @click.command()
@@ -35,6 +36,8 @@ def command(node: str | None, as_json: bool, **source: Any) -> None:
     from ..insight.routes import intrusion
     from ..spinner import working
 
+    if node and node.endswith(".json") and not source["game_path"] and os.path.isfile(node):
+        notice(f"taking {node} for a node; a game file goes after --game")
     if node is None:
         with working("Reading the game") as step:
             case, _ = load_case(Source(**source), step, share=1)

@@ -26,6 +26,7 @@ def command(
     """
     from ...game.strategy import Policy
     from ...policy.client import AgentAway, Client
+    from ...policy.errors import Failure
     from ..asking import stored
     from ..configfile import load_config
     from ..history import difference, print_difference, print_history
@@ -42,7 +43,7 @@ def command(
     except AgentAway as away:
         with stored(config, away) as store:
             if (plan := store.fact("plan", Plan)) is None:
-                raise
+                raise Failure("no policy was stored: the agent stopped before its first solve ended") from None
             policy, past = plan.policy, store.revisions()
     if as_json:
         print_json({"revisions": past} if history else difference(past, revisions) if diff else policy)

@@ -24,12 +24,12 @@ def command(config_path: Path | None, as_json: bool, argv: tuple[str, ...]) -> i
       tagtrap run
       tagtrap run --config trial.toml -- nginx -g 'daemon off;'
     """
-    from ..configfile import load_config
+    from ..configfile import load_live_config
     from ..logs import log_to_stderr
     from ..scoping import HeldCommand, scope_of
     from ..systemd import Notifier
 
-    config = load_config(config_path)
+    config = load_live_config(config_path)
     child = HeldCommand(argv) if argv else None
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the sensor's NumPy needs no thread pool
     sys.setswitchinterval(0.001)  # or each socket call would wait 5 ms for a busy feed
@@ -41,7 +41,7 @@ def command(config_path: Path | None, as_json: bool, argv: tuple[str, ...]) -> i
 
     from ..daemon import Daemon
 
-    daemon = Daemon(config, scope_of(config, child), reread=partial(load_config, config_path), notify=Notifier())
+    daemon = Daemon(config, scope_of(config, child), reread=partial(load_live_config, config_path), notify=Notifier())
 
     def on_signal(number: int, _: object = None) -> None:
         if number == signal.SIGHUP:

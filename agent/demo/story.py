@@ -35,6 +35,8 @@ def play(sensor: str, report: Path | None, *, quiet: bool) -> dict[str, Any]:
         if used.fallback:
             tell(f"   {used.fallback}")
 
+        tell(f"   Names are shortened: its files are in {stage.shop}.")
+
         requests = stage.normal_day()
         client.ask("learn", seconds=0)
         learned, policy = client.ask_for(Status, "status"), client.ask_for(Policy, "policy")

@@ -90,7 +90,9 @@ class FlowMap:
         holder = next((f"dir:{folder}" for folder in folders if f"dir:{folder}" in self.index), None)
         nearest, likeness = self._nearest(query)
         if holder and likeness < 0.9:
-            return f"no node matches {query!r}; files are merged by directory, so try {holder!r}"
+            return (
+                f"no node matches {query!r}; a target gets one once it is used, and other files merge into {holder!r}"
+            )
         return f"no node matches {query!r}" + (f"; did you mean {nearest!r}?" if likeness >= 0.4 else "")
 
     def _nearest(self, query: str) -> tuple[str, float]:

@@ -56,6 +56,11 @@ def test_files_as_people_save_them(tmp_path, saved):
         ("[game]\nmin_detection = 90", "game.min_detection"),
         ("[game]\ntag_cost = nan", "game.tag_cost"),
         ('[game]\nentries = ["/srv/in"]', "did you mean 'file:/srv/in'?"),
+        ('[game]\nentries = ["secret.csv"]', "did you mean 'file:*/secret.csv'?"),
+        ('[game]\nentries = ["socket:in:8080"]', "like socket:in:tcp:443"),
+        ('[[stage]]\ntargets = ["file:secrets/*"]', "must be absolute"),
+        ('[[stage]]\ntargets = ["file:~/.ssh/*"]', "home directory"),
+        ('[[stage]]\ntargets = ["file:/etc/cron.d/"]', "end it with /*"),
         ('[game]\nentries = ["sockets:in:*"]', "did you mean 'socket'?"),
         ('[[stage]]\ntargets = ["file:/a"]\naction = "block"', "'block' is not one of alert, deny, kill"),
         ('[agent]\nbackends = ["traker"]', "did you mean 'tracker'?"),
@@ -73,6 +78,16 @@ def test_a_bad_config_is_named(tmp_path, text, message):
     path = written(tmp_path, text)
     error = tagtrap("config", "check", path, code=2).stderr
     assert message in error and str(path) in error and error.count("\n") == 1
+
+
+def test_a_glob_also_covers_where_its_link_leads(tmp_path):
+    (tmp_path / "real").mkdir()
+    (tmp_path / "link").symlink_to("real")
+    globs = [f"file:{tmp_path}/link/*.key", f"process:{tmp_path}/link/sh /x.sh"]
+    model = load_config(written(tmp_path, f"[[stage]]\ntargets = {globs}")).model()
+    assert (
+        model.stages_of(f"file:{tmp_path}/real/a.key") == model.stages_of(f"process:{tmp_path}/real/sh /x.sh") == (1,)
+    )
 
 
 def test_check_accepts_a_good_file_and_misses_no_absent_one(tmp_path):

@@ -141,7 +141,7 @@ def test_a_node_is_found_by_id_path_or_part(query, found):
     [
         ("shadow", r"matches 2 nodes; name one: 'file:/etc/shadow', 'file:\[box]/etc/shadow'"),
         ("ngnix", "did you mean 'process:/usr/sbin/nginx'"),
-        ("/var/www/shop/index.html", "merged by directory, so try 'dir:/var/www'"),
+        ("/var/www/shop/index.html", "other files merge into 'dir:/var/www'"),
         ("", "no node matches ''$"),
     ],
 )

@@ -105,8 +105,20 @@ def test_allowing_a_pair_and_taking_it_back(embed):
     assert alerts() == [(id + 1, SECRET)]
     assert "is not allowed" in host.run("allow", "--revoke", WEB, SECRET, code=2).stderr
     assert "not an entry" in host.run("allow", SECRET, WEB, code=2).stderr
+    assert "dir:/etc" in host.run("allow", WEB, "file:/etc/shdow", code=2).stderr
+    assert "never been seen" in host.run("allow", "socket:in:tcp:1", SECRET, code=2).stderr
     assert "takes no globs" in host.run("allow", WEB, "file:/secret/*", code=2).stderr
     assert "not a node id" in host.run("allow", WEB, "/etc/shadow", code=2).stderr
+
+
+def test_allowing_a_route_ends_its_alerts_wherever_the_traps_move(embed):
+    host = embed(game={"min_detection": 1})
+    server = host.learned()
+    host.steal(server, "/tmp/tool")
+    host.run("allow", "--alert", host.caught()[-1]["id"], "--route")
+    assert host.ask("status")["unguardable_count"] == 1
+    host.steal(server, "/tmp/tool")
+    assert host.caught() == []
 
 
 def test_a_backends_copy_of_the_model_tells_a_known_read_from_a_new_write(embed):
@@ -153,7 +165,7 @@ def test_the_targets_of_a_stage_left_out_are_always_armed(embed):
         assert {"origin": WEB, "node": "file:/vault/key"} in selection["rules"]
         assert "file:/vault/key" in set(selection["tags"]) & set(selection["traps"])
     assert host.ask("status")["detection"] >= 0.9
-    assert "armed in every selection: vault" in host.run("status").stdout
+    assert "armed in every selection once it is seen: vault" in host.run("status").stdout
 
 
 def test_the_exported_graph_is_the_game_that_was_solved(embed):
