@@ -11,12 +11,12 @@ import msgspec
 from ..game.document import GameDoc
 from ..policy.client import AgentAway, Client
 from ..policy.errors import Failure, InputError
-from .config import Config
-from .configfile import load_config, salvage_runtime_dir
-from .terminal import notice
+from .config.loading import load_config, salvage_runtime_dir
+from .config.tables import Config
+from .views.terminal import notice
 
 if TYPE_CHECKING:
-    from .store import Store
+    from .state.store import Store
 
 
 class _Graph(msgspec.Struct):
@@ -38,7 +38,7 @@ def runtime_dir(config_path: Path | None) -> Path:
 @contextmanager
 def stored(config: Config, away: AgentAway) -> Iterator["Store"]:
     """The store of an agent that is not running. With none to read, that absence is the error."""
-    from .store import Store
+    from .state.store import Store
 
     if not os.access(config.state_dir / "state.db", os.R_OK):
         raise away
@@ -53,8 +53,8 @@ def whole_game(config: Config) -> GameDoc:
         with Client(config.runtime_dir, timeout=60) as client:
             return client.ask_for(_Graph, "graph").game
     except AgentAway as away:
-        from ..policy.graph import FlowGraph
-        from .snapshot import snapshot
+        from ..policy.tracking.graph import FlowGraph
+        from .solving.snapshot import snapshot
 
         with stored(config, away) as store:
             graph = FlowGraph(config.model(), max_edges=config.graph.max_edges)

@@ -11,9 +11,9 @@ from ..policy.client import Client
 from ..policy.errors import Failure
 from ..policy.events import Event
 from ..policy.wire import Selection
-from .configfile import config_from, load_config
-from .daemon import Daemon
-from .scoping import scope_of
+from .config.loading import config_from, load_config
+from .daemon.loop import Daemon
+from .daemon.scoping import scope_of
 
 
 class Agent:

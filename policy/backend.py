@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .feed import Feed
 from .model import Model
+from .tracking.feed import Feed
 from .wire import Selection, Unenforced, Violation
 
 __all__ = ["Backend", "Host"]

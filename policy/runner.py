@@ -16,10 +16,10 @@ from ..game.strategy import Independent, Policy
 from .backend import Backend, Host
 from .client import AgentAway, Client
 from .errors import Failure
-from .feed import Feed
 from .model import Model
 from .nodes import printable
 from .plugins import load_plugin
+from .tracking.feed import Feed
 from .wire import MAX_REQUEST, Ack, Selection, Unenforced, Violation
 
 __all__ = ["Runner"]

@@ -11,7 +11,7 @@ import pytest
 
 from support.command import TAGTRAP, tagtrap
 from tagtrap.agent.cli import SUMMARIES
-from tagtrap.agent.config import Config
+from tagtrap.agent.config.tables import Config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ..terminal import config_option, json_option, print_json, say
+from ..views.terminal import config_option, json_option, print_json, say
 
 
 @click.command()
@@ -23,9 +23,9 @@ def command(follow: bool, last: int | None, config_path: Path | None, as_json: b
       tagtrap alerts --follow --json | jq .message
     """
     from ...policy.client import AgentAway, Client
-    from ..alert_view import print_alert
     from ..asking import alerts_after
-    from ..configfile import load_config
+    from ..config.loading import load_config
+    from ..views.alert import print_alert
 
     config = load_config(config_path)
     show = print_json if as_json else print_alert

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from ...policy.errors import InputError
-from ..terminal import config_option, json_option, print_json, print_table, say
+from ..views.terminal import config_option, json_option, print_json, print_table, say
 
 
 @click.command()
@@ -43,7 +43,7 @@ def command(
     """
     from ...policy.client import Client
     from ..asking import alerts_after, steer
-    from ..configfile import load_config
+    from ..config.loading import load_config
 
     changing = bool(ends or alert or edge or revoke)
     if changing and (listing or learned or len(ends) != (0 if alert else 2)):

@@ -5,7 +5,7 @@ import sys
 import click
 
 from ...policy.errors import InputError
-from ..terminal import json_option, print_json
+from ..views.terminal import json_option, print_json
 
 DEFAULT_SOCKET = "/var/lib/tagtrap/audit.sock"
 SOCKET_PATH_LIMIT = 107  # bytes

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import click
 
 from ...policy.errors import InputError
-from ..terminal import json_option, print_json, say
+from ..views.terminal import json_option, print_json, say
 
 KEY = "record-flows"
 

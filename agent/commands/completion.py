@@ -1,6 +1,6 @@
 import click
 
-from ..terminal import json_option, print_json
+from ..views.terminal import json_option, print_json
 
 
 @click.command()

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import config_option, json_option, print_json, say
+from ..views.terminal import config_option, json_option, print_json, say
 
 
 @click.group()
@@ -29,8 +29,8 @@ def check(file: Path | None, config_path: Path | None, as_json: bool) -> None:
     """
     from ...policy.errors import InputError
     from ...policy.plugins import check_options
-    from ..configfile import SYSTEM_CONFIG, config_file, load_live_config
-    from ..folders import group_id
+    from ..config.loading import SYSTEM_CONFIG, config_file, load_live_config
+    from ..daemon.folders import group_id
 
     path = config_file(file or config_path) or SYSTEM_CONFIG
     config = load_live_config(path)
@@ -59,7 +59,7 @@ def reload(config_path: Path | None, as_json: bool) -> None:
       tagtrap config reload
     """
     from ..asking import steer
-    from ..configfile import load_config
+    from ..config.loading import load_config
 
     reply = steer(load_config(config_path), "reload")
     if as_json:

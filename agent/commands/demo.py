@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import json_option, print_json
+from ..views.terminal import json_option, print_json
 
 
 @click.command()

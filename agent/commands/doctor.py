@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import config_option, json_option, print_json, print_table, say
+from ..views.terminal import config_option, json_option, print_json, print_table, say
 
 
 @click.command()
@@ -19,7 +19,7 @@ def command(config_path: Path | None, as_json: bool) -> int:
       tagtrap doctor
       tagtrap doctor --config new.toml --json
     """
-    from ..configfile import load_config
+    from ..config.loading import load_config
     from ..setup.checkup import check_up
 
     config = load_config(config_path)

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import config_option, json_option, print_json, say
+from ..views.terminal import config_option, json_option, print_json, say
 
 
 @click.command()
@@ -16,7 +16,7 @@ def command(config_path: Path | None, as_json: bool) -> None:
       tagtrap draw
     """
     from ..asking import steer
-    from ..configfile import load_config
+    from ..config.loading import load_config
 
     reply = steer(load_config(config_path), "draw")
     if as_json:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import config_option
+from ..views.terminal import config_option
 
 
 @click.command()
@@ -23,11 +23,11 @@ def command(name: str, config_path: Path | None, as_json: bool) -> None:
     """
     from ...policy.errors import InputError
     from ...policy.runner import Runner
-    from ..configfile import load_config
-    from ..folders import claimed
-    from ..logs import log_to_stderr
-    from ..own_feed import OwnFeed
-    from ..systemd import Notifier
+    from ..config.loading import load_config
+    from ..daemon.folders import claimed
+    from ..daemon.logs import log_to_stderr
+    from ..daemon.own_feed import OwnFeed
+    from ..daemon.systemd import Notifier
 
     config = load_config(config_path)
     if not name.replace("-", "").replace("_", "").replace(".", "").isalnum():

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ..insight.options import Source, source_options
-from ..terminal import json_option, notice, print_json
+from ..views.terminal import json_option, notice, print_json
 
 
 @click.command()
@@ -34,7 +34,7 @@ def command(node: str | None, as_json: bool, **source: Any) -> None:
     from ..insight.loading import load_case
     from ..insight.roles import role
     from ..insight.routes import intrusion
-    from ..spinner import working
+    from ..views.spinner import working
 
     if node and node.endswith(".json") and not source["game_path"] and os.path.isfile(node):
         notice(f"taking {node} for a node; a game file goes after --game")

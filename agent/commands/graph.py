@@ -3,11 +3,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ..terminal import config_option, counted, json_option, notice, print_json, print_table, say
+from ..views.terminal import config_option, counted, json_option, notice, print_json, print_table, say
 
 if TYPE_CHECKING:
     from ...game.document import GameDoc
-    from ..pruning import Pruning
+    from ..solving.pruning import Pruning
 
 
 @click.command()
@@ -30,10 +30,10 @@ def command(
       tagtrap graph -o game.json
       tagtrap graph --prune point-to-point -o routes.dot
     """
-    from .. import pruning
     from ..asking import whole_game
-    from ..configfile import load_config
-    from ..gamefile import write_game
+    from ..config.loading import load_config
+    from ..files.gamefile import write_game
+    from ..solving import pruning
 
     game = whole_game(load_config(config_path))
     if not all_stages:

@@ -5,10 +5,10 @@ import click
 
 from ...policy.errors import InputError
 from ..recordings.options import entry_option, format_option, logs_argument, target_option
-from ..terminal import config_option, counted, json_option, notice, print_json, say
+from ..views.terminal import config_option, counted, json_option, notice, print_json, say
 
 if TYPE_CHECKING:
-    from ..pruning import Pruning
+    from ..solving.pruning import Pruning
 
 
 @click.command()
@@ -53,8 +53,8 @@ def command(
       tagtrap import incident.cdm.json.gz --allow-nothing -o game.json
       tagtrap import flows.csv --entry web --target 1=db --target 2='backup-*' -o game.json
     """
-    from ..configfile import load_config
-    from ..gamefile import write_game
+    from ..config.loading import load_config
+    from ..files.gamefile import write_game
     from ..recordings.counts import count_facts, count_lines
     from ..recordings.cutting import cut_down
     from ..recordings.from_events import game_of_events

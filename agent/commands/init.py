@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import json_option, notice, print_json
+from ..views.terminal import json_option, notice, print_json
 
 
 @click.command()
@@ -45,8 +45,8 @@ def command(profile: str | None, output: Path | None, force: bool, as_json: bool
 
 def _write(path: Path, text: str, *, force: bool) -> None:
     from ...policy.errors import InputError
-    from ..configfile import SYSTEM_CONFIG
-    from ..output import replacing
+    from ..config.loading import SYSTEM_CONFIG
+    from ..files.output import replacing
 
     if os.path.lexists(path) and not force:
         raise InputError(f"{path} exists: give --force to replace it")

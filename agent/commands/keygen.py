@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import json_option, notice, print_json, say
+from ..views.terminal import json_option, notice, print_json, say
 
 
 @click.command()
@@ -18,7 +18,7 @@ def command(file: Path, as_json: bool) -> None:
     Example:
       tagtrap keygen /etc/tagtrap/agent.key
     """
-    from ..keys import write_key_pair
+    from ..daemon.keys import write_key_pair
 
     public = write_key_pair(file)
     if as_json:

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from ..durations import Duration, spoken
-from ..terminal import config_option, json_option, print_json, say
+from ..config.durations import Duration, spoken
+from ..views.terminal import config_option, json_option, print_json, say
 
 
 @click.command()
@@ -20,7 +20,7 @@ def command(finish: bool, seconds: float | None, config_path: Path | None, as_js
       tagtrap learn --for 1h
     """
     from ..asking import steer
-    from ..configfile import load_config
+    from ..config.loading import load_config
 
     if finish == (seconds is not None):
         raise click.UsageError("give either --finish or --for DURATION")

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 import msgspec
 
-from ..terminal import config_option, json_option, print_json
+from ..views.terminal import config_option, json_option, print_json
 
 
 @click.command()
@@ -28,10 +28,10 @@ def command(
     from ...policy.client import AgentAway, Client
     from ...policy.errors import Failure
     from ..asking import stored
-    from ..configfile import load_config
-    from ..history import difference, print_difference, print_history
-    from ..plan import Plan, Revision
-    from ..policy_view import print_policy
+    from ..config.loading import load_config
+    from ..solving.plan import Plan, Revision
+    from ..views.history import difference, print_difference, print_history
+    from ..views.policy import print_policy
 
     if (history and diff) or len(revisions) > 2 * diff:
         raise click.UsageError("give --history, or --diff with at most two revisions")

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 from ...policy.errors import InputError
-from ..durations import Duration, spoken
+from ..config.durations import Duration, spoken
 from ..recordings.options import entry_option, format_option, logs_argument, target_option
-from ..terminal import config_option, counted, json_option, notice, percent, print_json, say
+from ..views.terminal import config_option, counted, json_option, notice, percent, print_json, say
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -50,14 +50,14 @@ def command(
       tagtrap replay /var/log/audit/audit.log*
       zcat events.json.gz | tagtrap replay - --learn 2h --json
     """
-    from ..alert_view import print_alert
-    from ..configfile import load_config
+    from ..config.loading import load_config
     from ..recordings.counts import count_lines
     from ..recordings.from_events import overflow_notice
     from ..recordings.recording import Recording
     from ..recordings.replaying import Replay
     from ..recordings.roles import with_flags
-    from ..spinner import working
+    from ..views.alert import print_alert
+    from ..views.spinner import working
 
     part = _part(learn)
     config = with_flags(load_config(config_path), entries, targets, node_ids=True)

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ..insight.options import Source, source_options
-from ..terminal import json_option, notice, print_json, say
+from ..views.terminal import json_option, notice, print_json, say
 
 
 @click.command()
@@ -33,7 +33,7 @@ def command(output: str, as_json: bool, **source: Any) -> None:
       tagtrap report game.json --min-detection 0.9 -o report.html
     """
     from ..report import write_report
-    from ..spinner import working
+    from ..views.spinner import working
 
     if as_json and output == "-":
         raise click.UsageError("--json and the page cannot both go to standard output")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import config_option
+from ..views.terminal import config_option
 
 
 @click.command(context_settings={"allow_interspersed_args": False})
@@ -24,10 +24,10 @@ def command(config_path: Path | None, as_json: bool, argv: tuple[str, ...]) -> i
       tagtrap run
       tagtrap run --config trial.toml -- nginx -g 'daemon off;'
     """
-    from ..configfile import load_live_config
-    from ..logs import log_to_stderr
-    from ..scoping import HeldCommand, scope_of
-    from ..systemd import Notifier
+    from ..config.loading import load_live_config
+    from ..daemon.logs import log_to_stderr
+    from ..daemon.scoping import HeldCommand, scope_of
+    from ..daemon.systemd import Notifier
 
     config = load_live_config(config_path)
     child = HeldCommand(argv) if argv else None
@@ -39,7 +39,7 @@ def command(config_path: Path | None, as_json: bool, argv: tuple[str, ...]) -> i
     for number in handled:
         signal.signal(number, lambda number, _: early.append(number))
 
-    from ..daemon import Daemon
+    from ..daemon.loop import Daemon
 
     daemon = Daemon(config, scope_of(config, child), reread=partial(load_live_config, config_path), notify=Notifier())
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import config_option, json_option, print_json, print_table, say
+from ..views.terminal import config_option, json_option, print_json, print_table, say
 
 
 @click.command()
@@ -19,7 +19,7 @@ def command(config_path: Path | None, as_json: bool) -> None:
     """
     from ...policy.client import Client
     from ...policy.wire import Selection
-    from ..configfile import load_config
+    from ..config.loading import load_config
 
     with Client(load_config(config_path).runtime_dir) as client:
         selection = client.ask_for(Selection, "selection")

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ..terminal import json_option, print_json
+from ..views.terminal import json_option, print_json
 
 
 class Number(click.FloatRange):
@@ -69,9 +69,9 @@ def command(
     from ...game.solvers import SOLVERS, solve
     from ...policy.errors import InputError
     from ...policy.validation import suggestion
-    from ..gamefile import load_game, read_policy
-    from ..policy_view import print_policy
-    from ..spinner import working
+    from ..files.gamefile import load_game, read_policy
+    from ..views.policy import print_policy
+    from ..views.spinner import working
 
     if solver not in SOLVERS:
         hint = suggestion(solver, SOLVERS) or f"; choose from {', '.join(SOLVERS)}"

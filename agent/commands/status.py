@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from ..terminal import config_option, json_option, print_json
+from ..views.terminal import config_option, json_option, print_json
 
 
 @click.command()
@@ -19,8 +19,8 @@ def command(check: bool, config_path: Path | None, as_json: bool) -> int:
     """
     from ...policy.client import Client
     from ..asking import runtime_dir
-    from ..health import Status
-    from ..status_view import print_status
+    from ..daemon.health import Status
+    from ..views.status import print_status
 
     with Client(runtime_dir(config_path), timeout=5) as client:
         status = client.ask_for(Status, "status")

@@ -10,9 +10,9 @@ import click
 
 from ...policy.errors import Failure, InputError
 from ...policy.nodes import printable
-from ..policy_view import amount
-from ..spinner import working
-from ..terminal import json_option, percent, print_json, print_table, say
+from ..views.policy import amount
+from ..views.spinner import working
+from ..views.terminal import json_option, percent, print_json, print_table, say
 from .solve import Number, seed_option
 
 T = TypeVar("T")
@@ -164,7 +164,7 @@ def _check_plot(output: Path) -> None:
 
 
 def _run(study: Callable[..., T], paths: tuple[str, ...], settings: dict[str, Any]) -> list[T]:
-    from ..gamefile import load_game
+    from ..files.gamefile import load_game
     from ..study.sample import NAME, sample_game
 
     with working("Reading the games") as step:

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from ..insight.options import Source, source_options
-from ..terminal import json_option, print_json
+from ..views.terminal import json_option, print_json
 
 
 @click.command()
@@ -40,7 +40,7 @@ def command(
     from ..insight.tradeoff import trade_off
     from ..insight.tune_view import print_comparison, print_curve
     from ..insight.what_if import compare
-    from ..spinner import working
+    from ..views.spinner import working
 
     if game_path is not None and game is not None:
         raise click.UsageError("name the game file once")

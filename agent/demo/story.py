@@ -11,11 +11,11 @@ import msgspec
 from ...game.strategy import Policy
 from ...policy.client import Client
 from ...policy.errors import Failure
-from ..alert_view import print_alert
-from ..configfile import load_config
-from ..health import Status
-from ..policy_view import print_arming
-from ..terminal import counted, percent, say
+from ..config.loading import load_config
+from ..daemon.health import Status
+from ..views.alert import print_alert
+from ..views.policy import print_arming
+from ..views.terminal import counted, percent, say
 from .stage import Stage, staged
 
 T = TypeVar("T")

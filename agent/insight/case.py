@@ -13,9 +13,9 @@ from ...game.document import BudgetTooSmall, GameDoc
 from ...game.model import Game
 from ...game.solvers import solve
 from ...game.strategy import Deployment, Independent, Policy, Rule, Unguardable
-from ..plan import Plan, Terms
-from ..planning import make_plan
-from ..policy_view import Arming, amount, arming
+from ..solving.plan import Plan, Terms
+from ..solving.planning import make_plan
+from ..views.policy import Arming, amount, arming
 from .flow_map import FlowMap
 
 __all__ = ["Case", "Figures"]

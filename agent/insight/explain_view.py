@@ -1,7 +1,7 @@
 """What `tagtrap explain` prints."""
 
-from ..policy_view import amount
-from ..terminal import counted, percent, print_table, route, say
+from ..views.policy import amount
+from ..views.terminal import counted, percent, print_table, route, say
 from .case import Case
 from .roles import Role
 from .routes import Intrusion, Step, Trail

@@ -11,11 +11,11 @@ from ...game.document import GameDoc, GameError
 from ...policy.client import AgentAway, Client
 from ...policy.errors import InputError
 from ..asking import whole_game
-from ..config import Config
-from ..configfile import load_config
-from ..gamefile import read_game
-from ..plan import Plan, Terms
-from ..planning import make_plan
+from ..config.loading import load_config
+from ..config.tables import Config
+from ..files.gamefile import read_game
+from ..solving.plan import Plan, Terms
+from ..solving.planning import make_plan
 from .case import Case
 from .options import Source
 

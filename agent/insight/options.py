@@ -8,7 +8,7 @@ import click
 from msgspec import Struct
 
 from ..commands.solve import Number
-from ..terminal import config_option
+from ..views.terminal import config_option
 
 __all__ = ["Source", "source_options"]
 

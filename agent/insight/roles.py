@@ -9,8 +9,8 @@ from msgspec import Struct
 from ...game.deadline import Deadline
 from ...game.digraph import Digraph, flags
 from ...game.model import Game
-from ..policy_view import amount
-from ..terminal import percent
+from ..views.policy import amount
+from ..views.terminal import percent
 from .case import Case, Figures
 from .loading import Progress
 from .routes import Trail, path_through, trail

@@ -12,7 +12,7 @@ from ...game.digraph import Digraph, Tree, flags
 from ...game.evaluation import Route, best_attack
 from ...game.model import Game
 from ...game.strategy import Deployment
-from ..terminal import percent
+from ..views.terminal import percent
 from .case import Case
 
 __all__ = ["Intrusion", "Step", "Trail", "intrusion", "path_through", "trail"]

@@ -13,7 +13,7 @@ from msgspec import Struct
 from ...game.deadline import Deadline
 from ...game.document import BudgetTooSmall
 from ...game.solvers import solve
-from ..plan import Terms
+from ..solving.plan import Terms
 from .case import Case, Figures
 from .loading import Progress
 

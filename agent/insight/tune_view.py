@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 
 from ...policy.nodes import printable
-from ..policy_view import amount
-from ..terminal import counted, percent, print_table, route, say
+from ..views.policy import amount
+from ..views.terminal import counted, percent, print_table, route, say
 from .case import Case, Figures
 from .tradeoff import Curve
 from .what_if import Comparison

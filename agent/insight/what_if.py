@@ -11,7 +11,7 @@ from ...game.document import NodeDoc
 from ...game.evaluation import evaluate
 from ...game.model import Game
 from ...policy.errors import InputError
-from ..planning import make_plan
+from ..solving.planning import make_plan
 from .case import Case, Figures
 
 __all__ = ["Change", "Comparison", "compare", "disarmed", "unarmable"]

@@ -2,7 +2,7 @@
 
 from itertools import groupby
 
-from ..terminal import percent
+from ..views.terminal import percent
 from .case import Figures
 from .routes import Intrusion, Step, Trail
 

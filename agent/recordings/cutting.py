@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING
 
 from ...game.document import GameDoc
-from ..terminal import counted
+from ..views.terminal import counted
 
 if TYPE_CHECKING:
-    from ..pruning import Pruning
+    from ..solving.pruning import Pruning
 
 
 def cut_down(game: GameDoc, how: "Pruning | None", *, all_stages: bool, notices: list[str]) -> GameDoc:
@@ -34,7 +34,7 @@ def cut_down(game: GameDoc, how: "Pruning | None", *, all_stages: bool, notices:
     if all_stages and not how:
         return game
 
-    from ..pruning import playable, prune
+    from ..solving.pruning import playable, prune
 
     whole = game
     if not all_stages:

@@ -5,13 +5,13 @@ from typing import cast
 
 from ...game.document import GameDoc, NodeDoc
 from ...policy.events import Event
-from ...policy.flows import Flows
 from ...policy.globs import Globs
-from ...policy.graph import FlowGraph
 from ...policy.nodes import UNKNOWN_PROGRAM
-from ..config import Config
-from ..snapshot import snapshot
-from ..terminal import counted
+from ...policy.tracking.flows import Flows
+from ...policy.tracking.graph import FlowGraph
+from ..config.tables import Config
+from ..solving.snapshot import snapshot
+from ..views.terminal import counted
 from .counts import some_of
 from .recording import Recording
 

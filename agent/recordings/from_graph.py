@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from ...game.document import EdgeDoc, GameDoc, GraphDoc, NodeDoc
 from ...policy.errors import InputError
-from ...policy.naming import Namer
 from ...policy.nodes import printable
 from ...policy.reader import Alias
-from ..config import Config, StageTable
+from ...policy.tracking.naming import Namer
+from ..config.tables import Config, StageTable
 from .counts import some_of
 from .recording import Recording
 from .roles import unmatched, with_flags

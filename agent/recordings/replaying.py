@@ -13,17 +13,17 @@ from msgspec.structs import replace
 
 from ...policy.backend import Backend, Host
 from ...policy.events import Event
-from ...policy.feed import Feed
-from ...policy.flows import Flows
-from ...policy.graph import FlowGraph
 from ...policy.plugins import load_plugin
 from ...policy.sampling import draw
+from ...policy.tracking.feed import Feed
+from ...policy.tracking.flows import Flows
+from ...policy.tracking.graph import FlowGraph
 from ...policy.wire import Selection, Violation
-from ..config import Config
-from ..ecs import ecs_alert
-from ..plan import Plan, Terms
-from ..planning import make_plan
-from ..snapshot import snapshot
+from ..config.tables import Config
+from ..daemon.ecs import ecs_alert
+from ..solving.plan import Plan, Terms
+from ..solving.planning import make_plan
+from ..solving.snapshot import snapshot
 
 LAST_TIME = 2e11  # the year 8307; a later time in a record is damage
 

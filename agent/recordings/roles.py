@@ -10,8 +10,8 @@ from ...policy.globs import Globs
 from ...policy.model import MAX_STAGES
 from ...policy.nodes import printable
 from ...policy.validation import suggestion
-from ..config import Config, StageTable
-from ..configfile import config_from
+from ..config.loading import config_from
+from ..config.tables import Config, StageTable
 
 _STAGED = re.compile(r"([\w -]+)=(.*)", re.DOTALL)
 

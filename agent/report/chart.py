@@ -4,8 +4,8 @@ import math
 from xml.etree.ElementTree import Element
 
 from ..insight.tradeoff import Curve, Point
-from ..policy_view import amount
-from ..terminal import percent
+from ..views.policy import amount
+from ..views.terminal import percent
 from .markup import el
 
 __all__ = ["chart"]

@@ -7,7 +7,7 @@ import numpy as np
 from ...policy.nodes import printable
 from ..insight.case import Case
 from ..insight.wording import fine
-from ..terminal import counted, percent
+from ..views.terminal import counted, percent
 from .layout import BOX_HEIGHT, WIDTH, Layout, lay_out
 from .markup import el
 from .names import columns, elided, label, last_folders, whole

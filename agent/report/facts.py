@@ -8,13 +8,13 @@ import msgspec
 
 from ...game.deadline import Deadline
 from ...policy.client import AgentAway, Client
-from ..config import Config
-from ..health import Status
+from ..config.tables import Config
+from ..daemon.health import Status
 from ..insight.case import Case
 from ..insight.loading import Progress
 from ..insight.routes import Intrusion, intrusion
 from ..insight.tradeoff import Curve, trade_off
-from ..store import Store
+from ..state.store import Store
 from .sketch import Sketch, sketch
 
 __all__ = ["Facts", "Live", "gather"]

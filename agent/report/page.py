@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
-from ..durations import spoken
+from ..config.durations import spoken
 from ..insight.wording import LOSS, ROUGH, UPKEEP, caption, detected, fine, no_curve, skipped
-from ..terminal import counted
+from ..views.terminal import counted
 from .chart import chart
 from .drawing import flow_figure
 from .facts import Facts

@@ -9,8 +9,8 @@ from ..insight.case import Case
 from ..insight.routes import Trail
 from ..insight.tradeoff import Curve
 from ..insight.wording import detected, fine, shortened
-from ..policy_view import Arming, amount
-from ..terminal import counted, percent
+from ..views.policy import Arming, amount
+from ..views.terminal import counted, percent
 from .facts import Live
 from .markup import Child, el
 from .names import elided, name, whole

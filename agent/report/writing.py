@@ -4,12 +4,12 @@ import os
 
 from msgspec import Struct
 
-from ..config import Config
-from ..configfile import load_config
+from ..config.loading import load_config
+from ..config.tables import Config
+from ..files.output import replacing
 from ..insight.case import Figures
 from ..insight.loading import Progress, live_case, load_case
 from ..insight.options import TIME_LIMIT, Source
-from ..output import replacing
 from .facts import Facts, gather
 from .page import page
 

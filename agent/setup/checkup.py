@@ -9,9 +9,9 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from ...policy.feed import AUTOMATIC
 from ...policy.plugins import plugin_names
-from ..config import Config
+from ...policy.tracking.feed import AUTOMATIC
+from ..config.tables import Config
 from .trial import Outcome, State, Trial
 
 TIME_LIMIT = 60.0  # seconds for one plugin

@@ -9,8 +9,8 @@ from msgspec import Struct
 from msgspec.structs import asdict
 
 from ...policy.nodes import printable
-from ..config import Config
-from ..durations import Duration
+from ..config.durations import Duration
+from ..config.tables import Config
 from .notes import EXAMPLES, NOTES
 
 WIDTH = 110

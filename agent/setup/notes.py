@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .. import defaults
-from ..configfile import SYSTEM_DIRS
+from ..config import defaults
+from ..config.loading import SYSTEM_DIRS
 
 NOTES = {
     "": "A setting that is commented out shows its default, or an example where the note says that it has none. "

@@ -12,9 +12,9 @@ import psutil
 
 from ...policy.globs import Globs
 from ...policy.nodes import inbound_id
-from .. import defaults
-from ..config import Config
-from ..durations import Duration
+from ..config import defaults
+from ..config.durations import Duration
+from ..config.tables import Config
 
 OPERATORS = "tagtrap"  # the group that the package makes
 

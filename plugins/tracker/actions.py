@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from ...policy.carrier import Inspector
-from ...policy.feed import Feed
 from ...policy.model import Model
-from ...policy.origins import Arrival
 from ...policy.sensor import Scope
+from ...policy.tracking.carrier import Inspector
+from ...policy.tracking.feed import Feed
+from ...policy.tracking.origins import Arrival
 from ...policy.wire import Violation
 from .checks import Checks, Reason
 from .denial import Denial

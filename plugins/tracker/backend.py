@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 from msgspec import Meta, Struct
 
 from ...policy.backend import Backend, Host
-from ...policy.feed import Feed
 from ...policy.model import Model
-from ...policy.origins import Arrival
 from ...policy.plugins import plugin_options
+from ...policy.tracking.feed import Feed
+from ...policy.tracking.origins import Arrival
 from ...policy.wire import Selection, Violation
 from .checks import Checks
 

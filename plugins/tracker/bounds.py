@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from ...policy.origins import Process
 from ...policy.sensor import Scope
+from ...policy.tracking.origins import Process
 from .cgroups import cgroup_of
 
 _TICKS = os.sysconf("SC_CLK_TCK")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from ...policy.model import Action
-from ...policy.origins import Arrival
+from ...policy.tracking.origins import Arrival
 from ...policy.wire import Selection, Violation
 
 TAGGED = 1

@@ -8,9 +8,9 @@ from contextlib import closing, suppress
 from typing import NamedTuple
 
 from ...policy.errors import Unavailable
-from ...policy.feed import Feed
 from ...policy.model import Model
 from ...policy.sensor import Scope, Sensor
+from ...policy.tracking.feed import Feed
 from ..ebpf import EbpfSensor
 from ..membership import descendants, parents
 from ..mounts import HostMounts

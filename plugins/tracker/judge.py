@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from ...policy.carrier import Inspector
-from ...policy.feed import Feed
-from ...policy.foresight import Foresight
 from ...policy.nodes import file_id, outbound_id
-from ...policy.origins import Arrival, Process
 from ...policy.sensor import Scope
+from ...policy.tracking.carrier import Inspector
+from ...policy.tracking.feed import Feed
+from ...policy.tracking.foresight import Foresight
+from ...policy.tracking.origins import Arrival, Process
 from ...policy.wire import Violation
 from .bounds import is_running, may_touch
 from .checks import CAUGHT, Checks, Reason

@@ -1,5 +1,5 @@
 from support.scripted import AWAY, SECRET, WEB, Script, new_flows
-from tagtrap.agent.ageing import age, nearly_full
+from tagtrap.agent.state.ageing import age, nearly_full
 
 
 def test_quiet_parts_go_and_what_must_stay_covered_stays():

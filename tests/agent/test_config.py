@@ -3,8 +3,8 @@ import codecs
 import pytest
 
 from support.command import tagtrap, tagtrap_json
-from tagtrap.agent.configfile import load_config
-from tagtrap.agent.durations import Duration, spoken
+from tagtrap.agent.config.durations import Duration, spoken
+from tagtrap.agent.config.loading import load_config
 
 CLEAN = """[agent]
 learn_for = "1h30m"

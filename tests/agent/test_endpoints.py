@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from support.agent import AgentProcess
 from support.command import tagtrap_json, wait_for
 from support.scripted import AWAY, SECRET, STAGES, WEB
-from tagtrap.agent.keys import read_secret_key
+from tagtrap.agent.daemon.keys import read_secret_key
 from tagtrap.policy import AgentAway, Client, Failure
 
 

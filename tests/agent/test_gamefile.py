@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 import networkx
 import pytest
 
-from tagtrap.agent import gamefile
-from tagtrap.agent.gamefile import load_game, read_game, to_networkx, write_game
-from tagtrap.agent.output import replacing
+from tagtrap.agent.files import gamefile
+from tagtrap.agent.files.gamefile import load_game, read_game, to_networkx, write_game
+from tagtrap.agent.files.output import replacing
 from tagtrap.game.document import EdgeDoc, GameDoc, GraphDoc, NodeDoc, Payoffs
 from tagtrap.policy.errors import InputError
 
@@ -100,7 +100,7 @@ def test_a_fifo_is_written_in_place(tmp_path):
 @pytest.mark.parametrize("output", ["-", "/dev/fd/1"])
 def test_standard_input_to_standard_output_that_is_a_file(tmp_path, output):
     write_game(DOC, tmp_path / "in.json.gz")
-    script = f"from tagtrap.agent.gamefile import *; write_game(read_game('-'), {output!r})"
+    script = f"from tagtrap.agent.files.gamefile import *; write_game(read_game('-'), {output!r})"
     with open(tmp_path / "out", "wb") as out:
         subprocess.run([sys.executable, "-c", script], input=(tmp_path / "in.json.gz").read_bytes(), stdout=out)
     assert read_game(tmp_path / "out") == DOC

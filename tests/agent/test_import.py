@@ -5,7 +5,7 @@ import pytest
 
 from support.command import tagtrap, tagtrap_json
 from support.recordings import served
-from tagtrap.agent.gamefile import load_game, read_game, write_game
+from tagtrap.agent.files.gamefile import load_game, read_game, write_game
 from tagtrap.game.document import EdgeDoc, GameDoc, GraphDoc, NodeDoc, Payoffs
 
 ENTRY = "socket:in:tcp:443"

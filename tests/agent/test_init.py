@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from support.command import TAGTRAP, tagtrap, tagtrap_json
 from support.workload import in_pid_namespace
-from tagtrap.agent.config import Config
-from tagtrap.agent.configfile import config_from
+from tagtrap.agent.config.loading import config_from
+from tagtrap.agent.config.tables import Config
 from tagtrap.agent.setup.commented import commented
 from tagtrap.agent.setup.notes import EXAMPLES, NOTES
 from tagtrap.agent.setup.profiles import Listener, fit

@@ -138,7 +138,7 @@ def test_a_backends_copy_of_the_model_tells_a_known_read_from_a_new_write(embed)
 def test_alerts_begin_when_learning_ends_and_not_only_after_the_solve(embed):
     host = embed()
     server = host.learned()
-    [worker] = [child for child in psutil.Process().children() if "tagtrap.agent.worker" in child.cmdline()]
+    [worker] = [child for child in psutil.Process().children() if "tagtrap.agent.solving.worker" in child.cmdline()]
     worker.send_signal(signal.SIGSTOP)
     host.ask("learn", seconds=0.2)
     wait_for(lambda: not (status := host.ask("status"))["learning"] and status["backends"][0]["seq"] == status["seq"])
@@ -189,7 +189,7 @@ def test_a_slow_or_failed_solve_leaves_the_policy_and_the_events_alone(embed):
     host = embed()
     server = host.learned()
     policy = host.ask("policy")
-    [worker] = [child for child in psutil.Process().children() if "tagtrap.agent.worker" in child.cmdline()]
+    [worker] = [child for child in psutil.Process().children() if "tagtrap.agent.solving.worker" in child.cmdline()]
     worker.send_signal(signal.SIGSTOP)
     host.ask("allow", pairs=[(WEB, "dir:/elsewhere")])
     host.steal(server, "/tmp/tool")

@@ -3,7 +3,7 @@ import sys
 
 from pytest import approx
 
-from tagtrap.agent.policy_view import Arming, arming, print_policy
+from tagtrap.agent.views.policy import Arming, arming, print_policy
 from tagtrap.game.strategy import Deployment, Independent, Policy, Regret, Rule, RuleOdds, Unguardable
 
 
@@ -56,6 +56,6 @@ def test_a_long_list_says_what_it_leaves_out(capsys):
 
 
 def test_it_loads_no_numerical_library():
-    script = "import sys, tagtrap.agent.policy_view, tagtrap.agent.gamefile; print(*sys.modules)"
+    script = "import sys, tagtrap.agent.views.policy, tagtrap.agent.files.gamefile; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"numpy", "scipy", "networkx"} & set(loaded)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tagtrap.agent.pruning import playable, prune, reachable_chain
+from tagtrap.agent.solving.pruning import playable, prune, reachable_chain
 from tagtrap.game.document import EdgeDoc, GameDoc, GraphDoc, NodeDoc, Payoffs
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support.recordings import Tetragon, json_lines, served
-from tagtrap.agent.configfile import config_from
+from tagtrap.agent.config.loading import config_from
 from tagtrap.agent.recordings import progress
 from tagtrap.agent.recordings.from_events import game_of_events
 from tagtrap.agent.recordings.recording import Recording

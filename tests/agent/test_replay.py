@@ -6,7 +6,7 @@ import pytest
 
 from support.command import tagtrap
 from support.recordings import Tetragon, served
-from tagtrap.agent.configfile import config_from
+from tagtrap.agent.config.loading import config_from
 from tagtrap.agent.recordings.recording import Recording
 from tagtrap.agent.recordings.replaying import Replay
 

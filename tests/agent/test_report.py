@@ -11,7 +11,7 @@ from playwright.sync_api import sync_playwright
 from support import games
 from support.command import tagtrap, tagtrap_json
 from support.insight import SECRET, bridge, intrude, learned_agent, renamed, saved, solved
-from tagtrap.agent.configfile import load_config
+from tagtrap.agent.config.loading import load_config
 from tagtrap.agent.insight.options import Source
 from tagtrap.agent.insight.routes import intrusion
 from tagtrap.agent.report import write_live_report, write_report

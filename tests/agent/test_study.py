@@ -7,7 +7,7 @@ from pytest import approx
 
 from support.command import tagtrap, tagtrap_json
 from support.paper_games import drawn
-from tagtrap.agent.gamefile import write_game
+from tagtrap.agent.files.gamefile import write_game
 from tagtrap.agent.study import experiments
 from tagtrap.agent.study.sample import sample_game
 from tagtrap.game.paper import learn, learning

@@ -5,12 +5,12 @@ import pytest
 from support.command import tagtrap, tagtrap_json
 from support.games import payoffs, sketch, tangle
 from support.insight import CRON, SECRET, bridge, learned_agent, saved, solved
-from tagtrap.agent.configfile import config_from
+from tagtrap.agent.config.loading import config_from
 from tagtrap.agent.insight.tradeoff import trade_off
 from tagtrap.agent.insight.what_if import compare
 from tagtrap.agent.insight.wording import detected
-from tagtrap.agent.plan import Terms
-from tagtrap.agent.planning import make_plan
+from tagtrap.agent.solving.plan import Terms
+from tagtrap.agent.solving.planning import make_plan
 from tagtrap.game.deadline import Deadline
 from tagtrap.policy.errors import InputError
 

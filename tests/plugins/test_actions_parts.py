@@ -11,11 +11,11 @@ from tagtrap.plugins.tracker.sites import Coverage, Pattern, Site, denied_globs
 from tagtrap.plugins.tracker.warden.messages import Destination, Send
 from tagtrap.plugins.tracker.warden.waiting import Queue, Waiter
 from tagtrap.policy.events import Exec, Read, Running, Write
-from tagtrap.policy.flows import Flows
-from tagtrap.policy.foresight import Foresight
 from tagtrap.policy.globs import Globs
-from tagtrap.policy.graph import FlowGraph
 from tagtrap.policy.model import Model, Stage
+from tagtrap.policy.tracking.flows import Flows
+from tagtrap.policy.tracking.foresight import Foresight
+from tagtrap.policy.tracking.graph import FlowGraph
 
 TARGETS = ("file:/keys/*", "process:/bin/sh")
 MODEL = Model(

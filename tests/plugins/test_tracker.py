@@ -6,7 +6,7 @@ from pathlib import Path
 from support.scripted import AWAY, SECRET, WEB, Script, new_flows
 from tagtrap.plugins.tracker import Tracker
 from tagtrap.policy import Host, Model, Rule, Selection
-from tagtrap.policy.feed import Feed
+from tagtrap.policy.tracking.feed import Feed
 
 SHELL, TOOL = "process:/bin/sh", "process:/bin/backup"
 

@@ -1,8 +1,8 @@
 import pytest
 
 from support.scripted import STAGES
-from tagtrap.agent.configfile import config_from
-from tagtrap.policy.naming import Namer
+from tagtrap.agent.config.loading import config_from
+from tagtrap.policy.tracking.naming import Namer
 
 
 def namer(merge=True, **tables):

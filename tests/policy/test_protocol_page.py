@@ -16,7 +16,7 @@ from support.command import tagtrap as run
 from support.command import wait_for
 from support.scripted import SECRET, STAGES, Script
 from tagtrap.agent import Agent
-from tagtrap.agent.control import Control
+from tagtrap.agent.daemon.control import Control
 from tagtrap.policy import Model, Selection, Violation
 from tagtrap.policy.wire import Ack
 

@@ -8,7 +8,7 @@ from support.agent import settings, toml
 from support.games import payoffs, sketch
 from tagtrap.agent import Agent
 from tagtrap.agent.insight.case import Case
-from tagtrap.agent.plan import Terms
+from tagtrap.agent.solving.plan import Terms
 from tagtrap.policy.events import Exec, Fork, Read, Running, Write
 
 PORT, SERVER, SHELL, JOB = "socket:in:tcp:80", "process:/srv/web", "process:/bin/sh", "process:/srv/backup"

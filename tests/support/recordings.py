@@ -5,12 +5,12 @@ import json
 from datetime import UTC, datetime
 from itertools import count
 
-from tagtrap.agent.configfile import config_from
-from tagtrap.agent.snapshot import snapshot
+from tagtrap.agent.config.loading import config_from
+from tagtrap.agent.solving.snapshot import snapshot
 from tagtrap.game.document import EdgeDoc, NodeDoc
-from tagtrap.policy.flows import Flows
-from tagtrap.policy.graph import FlowGraph
 from tagtrap.policy.reader import Tally
+from tagtrap.policy.tracking.flows import Flows
+from tagtrap.policy.tracking.graph import FlowGraph
 
 EPOCH = 1_700_000_000
 

@@ -2,10 +2,10 @@
 
 from itertools import count
 
-from tagtrap.agent.configfile import config_from
+from tagtrap.agent.config.loading import config_from
 from tagtrap.policy.events import Exec, Exit, Fork, Read, Rename, Running, Write
-from tagtrap.policy.flows import Flows
-from tagtrap.policy.graph import FlowGraph
+from tagtrap.policy.tracking.flows import Flows
+from tagtrap.policy.tracking.graph import FlowGraph
 
 WEB = "socket:in:tcp:80"
 SECRET = "file:/secret/key"

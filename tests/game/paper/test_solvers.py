@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from support.paper_games import all_walks, coins, drawn, guardable_walks, random_game, worth
-from tagtrap.agent.gamefile import load_game
+from tagtrap.agent.files.gamefile import load_game
 from tagtrap.game import Policy
 from tagtrap.game.evaluation import evaluate
 from tagtrap.game.paper import Switches, baselines, correlated, learn, mincut

@@ -1,0 +1,1 @@
+"""The config: its tables, their defaults, and how the file is read."""

@@ -1,0 +1,156 @@
+"""The config file's tables. docs/configuration.md describes each key."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+from ...game.document import Payoffs
+from ...policy.globs import literal_start
+from ...policy.model import Action, Merging, Model, Stage
+from . import defaults
+from .durations import Duration
+from .spelling import with_real_paths
+
+Money = Annotated[float, Meta(ge=0, le=1e12)]
+Limit = Annotated[int, Meta(ge=100, le=10_000_000)]
+
+
+class AgentTable(Struct):
+    runtime_dir: str = ""  # filled in on loading, as it depends on who asks
+    state_dir: str = ""
+    sensor: str = "auto"
+    backends: tuple[str, ...] = ("tracker",)
+    learn_for: Duration = Duration("24h")
+    solve_every: Duration = Duration("1m")
+    draw_every: Duration = Duration("10m")
+    cgroup: str | None = None
+    group: str | None = None
+    log_format: Literal["text", "json"] = "text"
+
+
+class GameTable(Struct):
+    entries: tuple[str, ...] = defaults.ENTRIES
+    trusted_entries: tuple[str, ...] | None = None
+    barriers: tuple[str, ...] = defaults.BARRIERS
+    extra_barriers: tuple[str, ...] = ()
+    solver: Literal["equilibrium", "mincut", "correlated", "correlated-bundled"] = "equilibrium"
+    time_limit: Duration = Duration("20s")
+    min_detection: Annotated[float, Meta(ge=0, le=1)] = 0.9
+    budget: Money | None = None
+    caught_penalty: Money = defaults.CAUGHT
+    detection_reward: Money = defaults.CAUGHT
+    tag_cost: Money = 200
+    trap_cost: Money = 200
+    rule_cost: Money = 1
+
+
+class StageTable(Struct):
+    targets: tuple[str, ...]
+    name: str = ""
+    reward: Money | None = None  # each of the two defaults to the other
+    loss: Money | None = None
+    action: Action = "alert"
+
+    def stakes(self) -> tuple[float, float]:
+        given = [amount for amount in (self.reward, self.loss) if amount is not None] or [500.0]
+        return given[0], given[-1]
+
+
+class GraphTable(Struct):
+    trees: tuple[str, ...] = defaults.TREES
+    fold_after: Annotated[int, Meta(ge=1, le=100_000)] = 1000
+    forget_after: Duration = Duration("30d")
+    max_nodes: Limit = 50_000
+    max_edges: Limit = 250_000
+    max_objects: Limit = 50_000
+
+
+class AlertsTable(Struct):
+    file: str = "alerts.jsonl"  # relative to state_dir; empty for none
+    rotate_at: Annotated[int, Meta(ge=1000)] = 10_000_000
+    keep_files: Annotated[int, Meta(ge=1, le=1000)] = 5
+    syslog: str = "/dev/log"  # empty for none
+
+
+class MetricsTable(Struct):
+    port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    address: str = "127.0.0.1"
+
+
+class RemoteTable(Struct):
+    policy: str | None = None
+    control: str | None = None
+    key_file: str | None = None
+    read_keys: tuple[str, ...] = ()
+    write_keys: tuple[str, ...] = ()
+
+
+def _default_stages() -> list[StageTable]:
+    return [StageTable(targets, name, stake) for name, stake, targets in defaults.STAGES]
+
+
+class Config(Struct):
+    agent: AgentTable = field(default_factory=AgentTable)
+    game: GameTable = field(default_factory=GameTable)
+    stage: list[StageTable] = field(default_factory=_default_stages)
+    actions: dict[str, Action] = {}
+    graph: GraphTable = field(default_factory=GraphTable)
+    alerts: AlertsTable = field(default_factory=AlertsTable)
+    metrics: MetricsTable = field(default_factory=MetricsTable)
+    remote: RemoteTable = field(default_factory=RemoteTable)
+    sensor: dict[str, dict[str, Any]] = {}
+    backend: dict[str, dict[str, Any]] = {}
+
+    @property
+    def runtime_dir(self) -> Path:
+        return Path(self.agent.runtime_dir)
+
+    @property
+    def state_dir(self) -> Path:
+        return Path(self.agent.state_dir)
+
+    @property
+    def patience(self) -> float:
+        """Seconds to wait for an answer that takes a solve: one may be under way, and each may overrun."""
+        return 4 * self.game.time_limit + 150
+
+    @property
+    def stage_names(self) -> tuple[str, ...]:
+        return tuple(stage.name or f"stage {number}" for number, stage in enumerate(self.stage, start=1))
+
+    def payoffs(self) -> Payoffs:
+        rewards, losses = zip(*(stage.stakes() for stage in self.stage), strict=True)
+        game = self.game
+        costs = game.tag_cost, game.trap_cost, game.rule_cost
+        return Payoffs(rewards, losses, game.caught_penalty, game.detection_reward, *costs)
+
+    def model(self, *, learning: bool = True, merge: bool = True) -> Model:
+        """The part of the model that the config decides."""
+        game = self.game
+        entries = with_real_paths(game.entries)
+        stages = tuple(
+            Stage(name, with_real_paths(stage.targets), None if stage.action == "alert" else stage.action)
+            for name, stage in zip(self.stage_names, self.stage, strict=True)
+        )
+        targets = tuple(dict.fromkeys(target for stage in stages for target in stage.targets))
+        barriers = game.barriers + with_real_paths(game.extra_barriers)
+        actions = {real: action for glob, action in self.actions.items() for real in with_real_paths([glob])}
+        trusted = game.trusted_entries
+        if trusted is None:  # naming a port as an entry overrules the default
+            trusted = tuple(glob for glob in defaults.TRUSTED_ENTRIES if glob not in game.entries)
+        named = (*entries, *targets, *barriers, *actions, self.agent.runtime_dir, self.agent.state_dir)
+        spelled = {part for glob in named for part in literal_start(glob).split(os.sep)[1:]}
+        return Model(
+            learning=learning,
+            entries=entries,
+            trusted_entries=trusted,
+            targets=targets,
+            stages=stages,
+            barriers=barriers,
+            actions=actions,
+            merged=Merging(
+                enabled=merge, trees=self.graph.trees, fold_after=self.graph.fold_after, spelled=tuple(sorted(spelled))
+            ),
+        )

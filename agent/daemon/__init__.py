@@ -1,0 +1,1 @@
+"""The running agent: its loop, its sockets, its backends and its health."""

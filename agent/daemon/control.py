@@ -1,0 +1,239 @@
+"""Answers requests on the control socket. docs/protocol.md lists them."""
+
+import logging
+import time
+from collections.abc import Callable, Generator
+from typing import TYPE_CHECKING, Annotated, Any
+
+import msgspec
+from msgspec import Meta, Raw, Struct
+from msgspec.structs import asdict, replace
+
+from ...policy.errors import Failure, InputError
+from ...policy.nodes import printable
+from ...policy.validation import suggestion
+from ...policy.wire import Ack, Count, Violation
+from ..solving.plan import Grant, Plan, Terms
+from ..solving.snapshot import snapshot
+from .ecs import timestamp
+from .endpoints import Request
+from .status import status
+
+if TYPE_CHECKING:
+    from .loop import Daemon
+
+log = logging.getLogger("tagtrap")
+
+MAX_WAITING = 100  # requests
+CATCH_UP = 5.0  # seconds that a request waits for a backlog of events
+
+Reply = dict[str, Any]
+Waits = Generator[None, None, Reply]
+"""A request that has to wait yields, and the loop resumes it after whatever happens next."""
+
+
+class Op(Struct):
+    op: str
+
+
+class AlertsQuery(Struct):
+    after: Count = 0
+    limit: Annotated[int, Meta(ge=1, le=1000)] = 1000
+
+
+class Learn(Struct):
+    seconds: Annotated[float, Meta(ge=0, le=1e9)]
+
+
+class Allow(Struct):
+    pairs: list[tuple[str, str]] = []
+    edges: list[tuple[str, str]] = []
+    revoke: bool = False
+
+
+class Report(Struct):
+    backend: str
+    violations: list[Violation]
+
+
+class Leave(Struct):
+    backend: str
+
+
+class Control:
+    def __init__(self, daemon: "Daemon") -> None:
+        self._daemon = daemon
+        self._waiting: list[tuple[Request, Waits]] = []
+        self._reads: dict[str, tuple[type, Callable[[Any], Reply | Waits]]] = {
+            "status": (Op, lambda _: asdict(status(daemon))),
+            "selection": (Op, lambda _: asdict(daemon.selection)),
+            "policy": (Op, self._policy),
+            "history": (Op, lambda _: {"revisions": daemon.memory.store.revisions()}),
+            "model": (Op, self._model),
+            "graph": (Op, self._graph),
+            "solved": (Op, self._solved),
+            "alerts": (AlertsQuery, self._alerts),
+            "grants": (Op, lambda _: {"grants": daemon.memory.store.grants()}),
+        }
+        self._writes: dict[str, tuple[type, Callable[[Any], Reply | Waits]]] = {
+            "draw": (Op, self._draw),
+            "learn": (Learn, self._learn),
+            "allow": (Allow, self._allow),
+            "reload": (Op, self._reload),
+            "ack": (Ack, self._ack),
+            "alert": (Report, self._report),
+            "leave": (Leave, self._leave),
+        }
+
+    def take(self, request: Request) -> None:
+        self._advance(request, self._answer(request))
+
+    def resume(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        for request, steps in waiting:
+            self._advance(request, steps)
+
+    def _advance(self, request: Request, steps: Waits) -> None:
+        try:
+            try:
+                next(steps)
+            except StopIteration as done:
+                body = msgspec.json.encode({"ok": True, **done.value})
+            else:
+                self._waiting.append((request, steps))
+                return
+        except Exception as error:
+            if not isinstance(error, Failure):
+                log.error("a request failed: %r", error)
+            message = printable(str(error) if isinstance(error, Failure) else f"internal error: {error!r}")[:2000]
+            body = msgspec.json.encode({"ok": False, "error": message, "bad_input": isinstance(error, InputError)})
+        request.reply(body)
+
+    def _answer(self, request: Request) -> Waits:
+        op = _parse(request.body, Op).op
+        if op in self._writes and not request.may_write:
+            raise Failure(f"this key may only read, and {op!r} changes the agent")
+        ops = self._reads | self._writes
+        if op not in ops:
+            raise InputError(f"there is no op {op[:40]!r}{suggestion(op[:40], ops)}")
+        schema, handler = ops[op]
+        reply = handler(_parse(request.body, schema))
+        if isinstance(reply, dict):
+            return reply
+        if len(self._waiting) >= MAX_WAITING:
+            raise Failure("too many requests are waiting; try again")
+        return (yield from reply)
+
+    def _plan(self) -> Plan:
+        if self._daemon.planner.plan is None:
+            raise Failure(f"there is no policy yet: {self._daemon.planner.error}")
+        return self._daemon.planner.plan
+
+    def _first_solve(self) -> Generator[None]:
+        while not self._daemon.planner.answered:
+            yield
+
+    def _policy(self, _: Op) -> Waits:
+        if self._daemon.planner.plan is None:
+            yield from self._first_solve()
+        return dict(msgspec.to_builtins(self._plan().policy))
+
+    def _model(self, _: Op) -> Reply:
+        daemon = self._daemon
+        return asdict(replace(daemon.memory.model(), version=daemon.model_version, scope=daemon.scope))
+
+    def _caught_up(self) -> Generator[None]:
+        deadline = time.monotonic() + CATCH_UP
+        while not self._daemon.feed.catch_up(limit=0.05) and time.monotonic() < deadline:
+            self._daemon.wake()
+            yield
+
+    def _graph(self, _: Op) -> Waits:
+        yield from self._caught_up()
+        with self._daemon.feed.paused() as flows:
+            return {"game": snapshot(flows.graph, self._daemon.config)}
+
+    def _solved(self, _: Op) -> Waits:
+        """The game of the last solve, with the policy on its own nodes and the terms that it was solved under."""
+        yield from self._first_solve()
+        plan, planner = self._plan(), self._daemon.planner
+        if planner.game is None:
+            raise Failure(f"there is no solved game: {planner.error}")
+        return {"game": planner.game, "plan": plan, "terms": Terms.of(self._daemon.config)}
+
+    def _alerts(self, query: AlertsQuery) -> Reply:
+        alerts = self._daemon.alerting.since(query.after, query.limit)
+        return {"alerts": [Raw(json) for _, json in alerts], "last": self._daemon.alerting.last_id}
+
+    def _in_force(self, ticket: int = 0) -> Waits:
+        """Waits for that solve, and then for the backends to acknowledge the selection."""
+        daemon = self._daemon
+        while daemon.planner.answered < ticket:
+            yield
+        seq = daemon.selection.seq
+        asked = daemon.roster.behind(seq, time.monotonic())
+        while daemon.roster.behind(seq, time.monotonic()):
+            yield
+        members = daemon.roster.members
+        return {
+            "seq": seq,
+            "learning": daemon.selection.learning,
+            "acknowledged": [
+                name for name, member in members.items() if member.ack.seq >= seq and not member.ack.error
+            ],
+            "silent": [name for name in asked if name in members and members[name].ack.seq < seq],
+            "failed": [
+                name
+                for name, member in members.items()
+                if member.ack.error or (member.ack.seq < seq and name not in asked)
+            ],
+        }
+
+    def _draw(self, _: Op) -> Waits:
+        self._daemon.feed.catch_up(limit=0.02)
+        self._daemon.draw()
+        return (yield from self._in_force())
+
+    def _learn(self, request: Learn) -> Waits:
+        yield from self._caught_up()  # what has happened already falls under the old mode
+        ticket = self._daemon.learn_for(request.seconds)
+        return (yield from self._in_force(0 if request.seconds else ticket))
+
+    def _allow(self, request: Allow) -> Waits:
+        now = timestamp(time.time())
+        wishes = [Grant("pair", ends, now) for ends in request.pairs]
+        wishes += [Grant("edge", ends, now) for ends in request.edges]
+        if not 0 < len(wishes) <= 1000:
+            raise InputError("give 1 to 1,000 pairs and edges")
+        grants = self._daemon.memory.grant(wishes, revoke=request.revoke)
+        what = f"the {grants[0].kind} {' → '.join(grants[0].ends)}" + " and more" * (len(grants) > 1)
+        cause = f"the operator {'took back' if request.revoke else 'allowed'} {what}"
+        log.info("%s", cause)
+        return (yield from self._in_force(self._daemon.model_changed(cause))) | {"grants": grants}
+
+    def _reload(self, _: Op) -> Waits:
+        return (yield from self._in_force(self._daemon.reload())) | {"needs_restart": self._daemon.stale_keys}
+
+    def _ack(self, ack: Ack) -> Reply:
+        if ack.agent not in (None, self._daemon.id):
+            raise InputError("that selection came from an earlier agent")
+        self._daemon.roster.acknowledged(replace(ack, backend=printable(ack.backend)), time.monotonic())
+        return {}
+
+    def _report(self, report: Report) -> Reply:
+        daemon = self._daemon
+        daemon.alerting.raise_all(report.backend, report.violations, daemon.config, daemon.model)
+        return {}
+
+    def _leave(self, request: Leave) -> Reply:
+        self._daemon.roster.left(request.backend)
+        return {}
+
+
+def _parse(body: bytes, schema: type[Any]) -> Any:
+    try:
+        return msgspec.json.decode(body, type=schema)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise InputError(f'bad request: {error}; a request is JSON such as {{"op": "status"}}') from None
+    except RecursionError:
+        raise InputError("bad request: it is nested too deeply") from None

@@ -1,0 +1,76 @@
+"""The answer to `{"op": "status"}`."""
+
+from msgspec import Struct
+
+from ...game.strategy import Unguardable
+from ...policy.wire import Unenforced
+
+
+class SensorHealth(Struct, kw_only=True):
+    name: str
+    scope: str
+    events: int
+    lost: dict[str, int]
+    fallback: str | None
+    blind_spots: tuple[str, ...]
+
+
+class GraphSize(Struct, kw_only=True):
+    nodes: int
+    edges: int
+    processes: int  # live ones
+    objects: int  # files and channels that are remembered
+
+
+class SolverHealth(Struct, kw_only=True):
+    name: str
+    solves: int
+    failures: int
+    age: float | None  # seconds since the last solve of this run
+    seconds: float | None
+    loss: float | None
+    gap: float | None
+
+
+class StageState(Struct, kw_only=True):
+    name: str
+    action: str
+    left_out: bool  # of the game, so its targets are armed in every selection
+
+
+class BackendHealth(Struct, kw_only=True):
+    name: str
+    seq: int  # the last that it acknowledged
+    lag: float | None  # seconds from draw to acknowledgement, or so far if one is overdue
+    healthy: bool
+    detection: float | None  # in force, given what it could not enforce; None with no attack, or not yet known
+    error: str | None
+    unenforced: list[Unenforced]  # the first few
+    unenforced_count: int
+    counters: dict[str, int]
+
+
+class Status(Struct, kw_only=True):
+    agent: str
+    version: str
+    pid: int
+    uptime: float
+    seq: int
+    learning: bool
+    learning_left: float
+    detection: float | None  # that the policy promises
+    detection_in_force: float | None  # by the best backend
+    min_detection: float
+    promise_holds: bool
+    problems: list[str]  # any makes `status --check` fail
+    notes: list[str]
+    inspected: float | None  # the expected share of traffic that passes a trap
+    unguardable: list[Unguardable]  # the first few
+    unguardable_count: int
+    stages: list[StageState]
+    alerts: int
+    last_alert: str | None  # of this run
+    sensor: SensorHealth
+    graph: GraphSize
+    solver: SolverHealth
+    backends: list[BackendHealth]

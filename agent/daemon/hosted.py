@@ -1,0 +1,61 @@
+"""The backends that run inside the agent, each on a thread of its own from its import on."""
+
+import logging
+import threading
+import time
+from concurrent.futures import Future
+
+from ...policy.errors import Failure, InputError
+from ...policy.runner import Runner
+from ...policy.tracking.feed import Feed
+from ..config.tables import Config
+from .roster import PATIENCE, Roster
+
+log = logging.getLogger("tagtrap")
+
+
+class Hosted:
+    def __init__(self, config: Config, feed: Feed, roster: Roster) -> None:
+        self._config, self._feed, self._roster = config, feed, roster
+        self._running: list[tuple[Future[Runner], threading.Thread]] = []
+
+    def start(self, name: str) -> None:
+        """Bad options raise `InputError`. A backend that fails or hangs in any other way only shows in `status`."""
+        made: Future[Runner] = Future()
+        thread = threading.Thread(target=self._run, args=(name, made), name=f"tagtrap-{name}", daemon=True)
+        thread.start()
+        self._running.append((made, thread))
+        reason = None
+        try:
+            if error := made.exception(PATIENCE):
+                if isinstance(error, InputError):
+                    raise error
+                reason = str(error) if isinstance(error, Failure) else repr(error)
+        except TimeoutError:
+            reason = f"it has not started within {PATIENCE:.0f} s"
+        if reason:
+            log.error("backend %s cannot start: %s", name, reason)
+        self._roster.expect(name, time.monotonic(), reason)
+
+    def stop(self) -> None:
+        for made, _ in self._running:
+            made.add_done_callback(lambda made: None if made.exception() else made.result().stop())
+
+    def alive(self) -> bool:
+        return any(made.done() and thread.is_alive() for made, thread in self._running)
+
+    def _run(self, name: str, made: Future[Runner]) -> None:
+        config = self._config
+        try:
+            runner = Runner(
+                name,
+                runtime_dir=config.runtime_dir,
+                state_dir=config.state_dir,
+                options=config.backend.get(name, {}),
+                feed=lambda model: self._feed,
+            )
+        except BaseException as error:
+            made.set_exception(error)
+        else:
+            made.set_result(runner)
+            runner.run()

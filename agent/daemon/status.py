@@ -1,0 +1,130 @@
+"""Judges the running agent: what it promises, and whether that still holds."""
+
+import os
+import time
+from importlib.metadata import version
+from typing import TYPE_CHECKING
+
+from ...policy.nodes import printable
+from ..config.durations import spoken
+from .health import BackendHealth, GraphSize, SensorHealth, SolverHealth, StageState, Status
+from .roster import Member
+
+if TYPE_CHECKING:
+    from .loop import Daemon
+
+VERSION = version("tagtrap")
+SHOWN = 20
+
+
+def status(daemon: "Daemon") -> Status:
+    """Reads only counters, so it needs no pause in the flow of events."""
+    now = time.monotonic()
+    config, feed, planner, graph = daemon.config, daemon.feed, daemon.planner, daemon.memory.graph
+    plan, holders = planner.plan, feed.flows.holders
+    policy = plan.policy if plan else None
+    backends = [_backend(daemon, member, now) for member in daemon.roster.members.values()]
+    in_force = max((backend.detection for backend in backends if backend.detection is not None), default=None)
+    broken = _broken_promises(daemon, backends, in_force)
+    left_out = plan.left_out if plan else ()
+    stages = [
+        StageState(name=stage.name, action=stage.action or "alert", left_out=number in left_out)
+        for number, stage in enumerate(daemon.model.stages, start=1)
+    ]
+    notes = [f"{key} has changed, and takes a restart" for key in daemon.stale_keys]
+    if names := ", ".join(stage.name for stage in stages if stage.left_out):
+        notes.append(f"left out of the game, with each target armed in every selection once it is seen: {names}")
+    return Status(
+        agent=daemon.id,
+        version=VERSION,
+        pid=os.getpid(),
+        uptime=now - daemon.started,
+        seq=daemon.selection.seq,
+        learning=daemon.selection.learning,
+        learning_left=daemon.memory.learning_left,
+        detection=policy.detection if policy else None,
+        detection_in_force=in_force,
+        min_detection=config.game.min_detection,
+        promise_holds=not broken and not daemon.selection.learning,
+        problems=broken + _other_problems(daemon, backends),
+        notes=notes,
+        inspected=plan.inspected if plan else None,
+        unguardable=list(policy.unguardable[:SHOWN]) if policy else [],
+        unguardable_count=len(policy.unguardable) if policy else 0,
+        stages=stages,
+        alerts=daemon.alerting.last_id,
+        last_alert=daemon.alerting.last_time,
+        sensor=SensorHealth(
+            name=feed.sensor_name,
+            scope=printable(str(daemon.scope)),
+            events=feed.flows.events,
+            lost=daemon.losses.counts,
+            fallback=feed.fallback and printable(feed.fallback),
+            blind_spots=feed.sensor.blind_spots if feed.sensor else (),
+        ),
+        graph=GraphSize(
+            nodes=len(graph.nodes),
+            edges=graph.edge_count,
+            processes=len(holders.processes),
+            objects=len(holders.files) + len(holders.channels),
+        ),
+        solver=SolverHealth(
+            name=config.game.solver,
+            solves=planner.solves,
+            failures=planner.failures,
+            age=None if planner.solved_at is None else now - planner.solved_at,
+            seconds=policy.seconds if policy else None,
+            loss=policy.loss if policy else None,
+            gap=policy.gap if policy else None,
+        ),
+        backends=backends,
+    )
+
+
+def _backend(daemon: "Daemon", member: Member, now: float) -> BackendHealth:
+    ack = member.ack
+    error = ack.error or (f"silent for {spoken(now - member.heard)}" if member.silent(now) else None)
+    detection = daemon.planner.in_force(member.gaps)
+    if detection is not None and (error or ack.cut_short):
+        detection = 0.0
+    return BackendHealth(
+        name=ack.backend,
+        seq=ack.seq,
+        lag=member.lag if member.behind_since is None or not ack.seq else now - member.behind_since,
+        healthy=error is None,
+        detection=detection,
+        error=error and printable(error),
+        unenforced=sorted(member.gaps, key=lambda gap: gap.node)[:SHOWN],
+        unenforced_count=len({gap.node for gap in member.gaps}),
+        counters=ack.counters,
+    )
+
+
+def _broken_promises(daemon: "Daemon", backends: list[BackendHealth], in_force: float | None) -> list[str]:
+    feed, planner = daemon.feed, daemon.planner
+    reasons = list(planner.plan.problems) if planner.plan else []
+    reasons += daemon.losses.blindness(feed)
+    for name, member in daemon.roster.members.items():
+        reasons += [f"backend {name}: {reason}" for reason in member.ack.blind[:SHOWN]]
+    if planner.error:
+        reasons.append(f"the policy may be out of date: {planner.error}")
+    if not any(backend.healthy for backend in backends):
+        reasons.append("no backend enforces the selection")
+    elif planner.plan and in_force is not None and in_force < (planner.plan.policy.detection or 0) - 1e-6:
+        reasons.append(f"the backends cannot enforce all of the policy, which leaves a detection of {in_force:.1%}")
+    return [printable(reason) for reason in reasons]
+
+
+def _other_problems(daemon: "Daemon", backends: list[BackendHealth]) -> list[str]:
+    problems = [f"backend {backend.name}: {backend.error}" for backend in backends if backend.error]
+    for name, member in daemon.roster.members.items():
+        problems += [f"backend {name}: {warning}" for warning in member.ack.warnings[:SHOWN]]
+    if lost := daemon.alerting.lost + sum(backend.counters.get("lost alerts", 0) for backend in backends):
+        problems.append(f"{lost:,} alerts were lost to full queues")
+    if not daemon.model.entries:
+        problems.append("the config names no entry, so nothing has an origin")
+    if daemon.config_error:
+        problems.append(f"the old config is still in force: {daemon.config_error}")
+    if daemon.memory.error:
+        problems.append(daemon.memory.error)
+    return [printable(problem) for problem in (*problems, *daemon.alerting.errors.values())]

@@ -1,0 +1,1 @@
+"""From the flow graph to the policy that is drawn from."""

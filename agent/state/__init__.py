@@ -1,0 +1,1 @@
+"""What the agent remembers, on disk and for how long."""

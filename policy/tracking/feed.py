@@ -1,0 +1,164 @@
+"""Keeps a sensor's events flowing into `Flows`, on a thread of its own."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from msgspec.structs import replace
+
+from ..errors import Unavailable
+from ..events import Event, Running
+from ..nodes import UNKNOWN_PROGRAM
+from ..plugins import load_plugin
+from ..sensor import Scope, Sensor
+from .flows import Flows
+
+__all__ = ["Feed"]
+
+log = logging.getLogger("tagtrap")
+
+SLICE = 500  # events taken in at a time, so that nobody waits long for a pause
+AUTOMATIC = ("ebpf", "poll")  # the audit sensor sees only what the site's rules record, so it must be asked for
+
+
+class Feed:
+    """Everything in `flows` belongs to whoever is inside `paused()`. Watchers are called from there too."""
+
+    def __init__(self, flows: Flows) -> None:
+        self.flows = flows
+        self.sensor: Sensor | None = None
+        self.sensor_name = "none"
+        self.fallback: str | None = None  # why `auto` did not get its first choice
+        self.error: str | None = None  # the sensor's last failure, until it works again
+        self.failures = 0
+        self._lock = threading.Lock()
+        self._turnstile = threading.Lock()
+        self._owner: int | None = None
+        self._sweeps = 0
+        self._pending: list[Event] = []
+        self._stopping = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def start(
+        self, name: str, scope: Scope, options: Mapping[str, Mapping[str, Any]], state_dir: str, *, held: bool = False
+    ) -> None:
+        """`name` is a sensor's, or `auto`, or `none`. `options` has a table for each sensor.
+
+        `held` says that the scope is only a copy of the agent so far, waiting to become the command.
+        """
+        if name == "none":
+            return
+        for candidate in AUTOMATIC if name == "auto" else (name,):
+            try:
+                self.sensor = load_plugin("sensor", candidate)(scope, options.get(candidate, {}), state_dir)
+            except Unavailable as error:
+                if name != "auto" or candidate == AUTOMATIC[-1]:
+                    raise Unavailable(f"the {candidate} sensor cannot start: {error}") from error
+                self.fallback = f"{candidate} is unavailable: {error}"
+            else:
+                self.sensor_name = candidate
+                break
+        if self.sensor and self.fallback:
+            unseen = "; ".join(self.sensor.blind_spots)
+            log.warning("falling back to %s, as %s. It will not see: %s", self.sensor_name, self.fallback, unseen)
+        if held and self.sensor:
+            with suppress(Exception):  # the pump reports a sensor that fails
+                found = [event for event in self.sensor.read() if isinstance(event, Running)]
+                self._pending = [replace(event, node=UNKNOWN_PROGRAM, command="") for event in found]
+                self.sensor.forget_repeats()
+        self._stopping.clear()
+        self._thread = threading.Thread(target=self._pump, name="tagtrap-feed", daemon=True)
+        self._thread.start()
+
+    @contextmanager
+    def paused(self) -> Iterator[Flows]:
+        if self._owner == threading.get_ident():
+            yield self.flows
+            return
+        with self._turnstile:  # without it, a busy pump would retake the lock before any waiter woke
+            self._lock.acquire()
+        self._owner = threading.get_ident()
+        try:
+            yield self.flows
+        finally:
+            self._owner = None
+            self._lock.release()
+
+    def catch_up(self, limit: float = 0.5) -> bool:
+        """Takes in all that has happened so far. Returns False if that was not done within `limit` seconds."""
+        deadline = time.monotonic() + limit
+        with self.paused():
+            while self._step():
+                if time.monotonic() > deadline:
+                    return False
+        return True
+
+    def forget_repeats(self) -> None:
+        with self.paused():
+            try:
+                if self.sensor:
+                    self.sensor.forget_repeats()
+            except Exception as error:
+                self.failures += 1
+                self._failed(error)
+
+    def lost(self) -> dict[str, int]:
+        """Events that never counted, by cause."""
+        with self.paused() as flows:
+            lost = {"graph full": flows.graph.overflow, "internal failure": self.failures}
+            try:
+                return {**(self.sensor.lost() if self.sensor else {}), **lost}
+            except Exception as error:
+                self._failed(error)
+                return lost
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self._thread:
+            self._thread.join(timeout=5)
+        with self.paused():
+            sensor, self.sensor = self.sensor, None
+        if sensor:
+            sensor.close()
+
+    def _step(self) -> int:
+        """Returns how many events it took in."""
+        if self.sensor is None:
+            return 0
+        try:
+            self._pending = self._pending or list(self.sensor.read())
+            events, before = self._pending[:SLICE], self.flows.events
+            try:
+                self.flows.feed(events)
+            finally:
+                del self._pending[: self.flows.events - before]  # an event that raises loses only itself
+            if self._sweeps != self.flows.holders.sweeps:  # what was evicted must be reported anew
+                self._sweeps = self.flows.holders.sweeps
+                self.sensor.forget_repeats()
+        except Exception as error:
+            self.failures += 1
+            self._failed(error)
+            return 0
+        self.error = None
+        return len(events)
+
+    def _failed(self, error: Exception) -> None:
+        if self.error is None:
+            log.error("the %s sensor failed: %r", self.sensor_name, error)
+        self.error = repr(error)
+
+    def _pump(self) -> None:
+        while (sensor := self.sensor) and not self._stopping.is_set():
+            with self.paused():
+                taken = self._step()
+            if self.error:
+                self._stopping.wait(0.5)
+            elif taken < SLICE and not self._pending:  # reading a trickle at once would cost more than its events
+                try:
+                    sensor.wait(0.5)
+                except Exception as error:
+                    self._failed(error)
+                    self._stopping.wait(0.5)
