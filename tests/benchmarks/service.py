@@ -1,6 +1,6 @@
 """What the whole agent costs, tracker included, and how it bears noise. Needs root, auditd, nginx and wrk.
 
-Watched and unwatched runs alternate, and each ratio is the median of those of neighbouring runs.
+Each run under the agent is set against the mean of the runs before and after it, which have no agent.
 """
 
 import argparse
@@ -59,7 +59,23 @@ def megabytes(agent):
 
 
 def summary(ratios):
-    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+    low, median, high = statistics.quantiles(ratios)
+    return f"{median:.2f} (quartiles {low:.2f} and {high:.2f})"
+
+
+def compare(name, measure, rounds):
+    """Prints the ratios of `measure(cgroup)`, in the scope and beside it, to `measure(None)` with no agent."""
+    plain, inside, outside, missed = [measure(None)], [], [], 0
+    for _ in range(rounds):
+        with watched() as (agent, cgroup):
+            beside, within = measure(None), measure(cgroup)
+            missed += lost(agent)
+        plain.append(measure(None))
+        inside.append(within / statistics.mean(plain[-2:]))
+        outside.append(beside / statistics.mean(plain[-2:]))
+    print(f"{name}: {statistics.median(plain):,.2f} with no agent")
+    print(f"  watched: {summary(inside)} times that, {missed} lost")
+    print(f"  outside the scope: {summary(outside)}")
 
 
 def seconds(command, **options):
@@ -67,19 +83,12 @@ def seconds(command, **options):
 
 
 def slowdown(name, command, rounds):
-    ratios, missed = [], 0
-    for _ in range(rounds):
-        plain = seconds(command)
-        with watched() as (agent, cgroup):
-            ratios.append(seconds(in_cgroup(cgroup, command)) / plain)
-            missed += lost(agent)
+    compare(f"{name}, seconds", lambda cgroup: seconds(in_cgroup(cgroup, command) if cgroup else command), rounds)
     rules = [line for line in tagtrap("audit-rules", "--uid", UID).stdout.splitlines() if line.startswith("-a")]
     plain = seconds(command)
     with auditd(rules):
         audited = seconds(command, user=UID)
-    print(
-        f"{name}: {summary(ratios)} times slower, {missed} lost; auditd {audited / plain:.1f}; {plain:.2f} s unwatched"
-    )
+    print(f"  under auditd: {audited / plain:.1f}")
 
 
 def copy(options):
@@ -92,23 +101,17 @@ def execs(options):
 
 
 def nginx(options):
-    def rate(cgroup=None):
+    def rate(cgroup):
         with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
             site = Nginx(folder)
             with subprocess.Popen(in_cgroup(cgroup, site.command) if cgroup else site.command) as server:
                 try:
                     site.wait_until_listening()
-                    return site.wrk(3)
+                    return site.wrk(2)
                 finally:
                     server.terminate()
 
-    ratios, missed = [], 0
-    for _ in range(options.rounds):
-        plain = rate()
-        with watched() as (agent, cgroup):
-            ratios.append(rate(cgroup) / plain)
-            missed += lost(agent)
-    print(f"nginx under wrk: {summary(ratios)} of the requests per second, {missed} lost; {plain:,.0f} unwatched")
+    compare("nginx under wrk, requests a second", rate, options.rounds)
 
 
 def event_mix(count, chance):
@@ -329,7 +332,7 @@ def main():
     parts = {part.__name__: part for part in (copy, execs, nginx, throughput, idle, acknowledgement, churn)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=31)
     parser.add_argument("--minutes", type=float, default=20, help="of churn")
     options = parser.parse_args()
     for name in options.only:
