@@ -164,7 +164,7 @@ def report_of(command, folder):
     return [node for node in written if not node.startswith("file:/dev/")], pids
 
 
-CAPABILITIES = "-all,+bpf,+perfmon,+dac_read_search,+sys_ptrace"
+CAPABILITIES = "-all,+bpf,+perfmon"
 
 
 @pytest.mark.parametrize(
