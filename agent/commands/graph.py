@@ -25,6 +25,8 @@ def command(
 ) -> None:
     """Export the flow graph as the game that the agent solves. With no file, list its edges.
 
+    Barriers play no part in the game, so it can have fewer nodes than 'tagtrap status' counts.
+
     \b
     Examples:
       tagtrap graph -o game.json

@@ -2,7 +2,7 @@
 
 from itertools import groupby
 
-from ..views.terminal import percent
+from ..views.terminal import counted, percent
 from .case import Figures
 from .routes import Intrusion, Step, Trail
 
@@ -35,7 +35,7 @@ def no_curve(figures: Figures) -> str:
 
 
 def skipped(points: int) -> str:
-    return f"There was no time for {points} more point{'s' * (points > 1)}. --time-limit gives it longer."
+    return f"There was no time for {counted(points, 'more point')}. --time-limit gives it longer."
 
 
 def caption(found: Intrusion, trail: Trail) -> str:

@@ -4,6 +4,7 @@ import sys
 import time
 
 from ...policy.reader import Tally
+from ..views.terminal import counted
 
 QUIET_SECONDS = 2.0
 TERMINAL_SECONDS = 0.25  # between updates of the one line
@@ -23,7 +24,7 @@ class Progress:
         if (now := time.monotonic()) < self._due:
             return
         share = f" ({min(self._done / self._total, 1):.0%})" if self._total else ""
-        line = f"tagtrap: read {self._done / 1e6:,.0f} MB{share}, {self._tally.read:,} records"
+        line = f"tagtrap: read {self._done / 1e6:,.0f} MB{share}, {counted(self._tally.read, 'record')}"
         self._on_screen = sys.stderr.isatty()
         print(f"\r{line}\x1b[K" if self._on_screen else f"{line}\n", end="", file=sys.stderr, flush=True)
         self._due = now + (TERMINAL_SECONDS if self._on_screen else LOG_SECONDS)
