@@ -1,6 +1,7 @@
 """What the ebpf sensor alone costs, beside no monitoring. Needs root, nginx and wrk.
 
-Runs with and without the sensor alternate, and each ratio is the median of those of neighbouring runs.
+Runs with and without the sensor alternate, and each ratio is the median of those of neighbouring runs. With --bare
+the sensor follows no system call, which leaves what the kernel charges for hooking them.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from support.jobs import copy_job, exec_job
 from support.nginx import Nginx
 from support.workload import Held
 from tagtrap.plugins.ebpf import EbpfSensor
+from tagtrap.plugins.ebpf.calls import CALLS
 from tagtrap.policy.sensor import Scope
 
 
@@ -103,15 +105,21 @@ def idle(seconds=5):
 def main():
     jobs = ["idle", "copy", "exec", "nginx"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=31)
+    parser.add_argument("--bare", action="store_true")
     parser.add_argument("--only", choices=jobs, nargs="+", default=jobs)
     options = parser.parse_args()
+    if options.bare:
+        CALLS.clear()
     if "idle" in options.only:
         idle()
     if "copy" in options.only:
         with copy_job() as command:
             compare("copy job", "seconds", lambda watched: duration(command, watched), options.rounds)
-            print(f"  and {statistics.median(decoding(command) for _ in range(3)) * 1e6:.2f} µs when it has a backlog")
+            if not options.bare:
+                print(
+                    f"  and {statistics.median(decoding(command) for _ in range(3)) * 1e6:.2f} µs when it has a backlog"
+                )
     if "exec" in options.only:
         compare("2,000 execs", "seconds", lambda watched: duration(exec_job(), watched), options.rounds)
     if "nginx" in options.only:
