@@ -81,6 +81,8 @@ def steer(config: Config, op: str, **fields: Any) -> dict[str, Any]:
         reply = client.ask(op, **fields)
     if reply["silent"]:
         raise Failure(f"selection {reply['seq']} is published, but {', '.join(reply['silent'])} did not acknowledge it")
+    if error := reply["solve_error"]:
+        notice(f"{error}; the selection comes from the last policy")
     for name in reply["failed"]:
         notice(f"backend {name} does not hold the selection; see `tagtrap status`")
     return reply

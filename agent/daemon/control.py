@@ -178,6 +178,7 @@ class Control:
         return {
             "seq": seq,
             "learning": daemon.selection.learning,
+            "solve_error": daemon.planner.error,
             "acknowledged": [
                 name for name, member in members.items() if member.ack.seq >= seq and not member.ack.error
             ],

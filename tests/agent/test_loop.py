@@ -2,6 +2,7 @@
 
 import signal
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -191,11 +192,15 @@ def test_a_slow_or_failed_solve_leaves_the_policy_and_the_events_alone(embed):
     policy = host.ask("policy")
     [worker] = [child for child in psutil.Process().children() if "tagtrap.agent.solving.worker" in child.cmdline()]
     worker.send_signal(signal.SIGSTOP)
-    host.ask("allow", pairs=[(WEB, "dir:/elsewhere")])
-    host.steal(server, "/tmp/tool")
-    assert host.caught() and host.ask("policy") == policy
-    worker.kill()
-    wait_for(lambda: host.ask("status")["solver"]["failures"])
+    seq = host.ask("status")["seq"]
+    with ThreadPoolExecutor() as pool:
+        reloading = pool.submit(host.run, "config", "reload")  # it waits for the solve
+        wait_for(lambda: (status := host.ask("status"))["backends"][0]["seq"] == status["seq"] > seq)
+        host.steal(server, "/tmp/tool")
+        assert host.caught() and host.ask("policy") == policy and not reloading.done()
+        worker.kill()
+        assert "the solver's process was lost" in reloading.result().stderr
+    assert host.ask("status")["solver"]["failures"] == 1
     assert host.ask("policy") == policy and not host.ask("status")["promise_holds"]
     wait_for(lambda: host.ask("status")["promise_holds"], "the next solve", timeout=60)
 
