@@ -8,10 +8,17 @@ import psutil
 import pytest
 
 from support.agent import settings
+from support.backends import caught_up
 from support.command import tagtrap_json, wait_for
 from support.scripted import AWAY, SECRET, STAGES, WEB, Script, new_flows
 from tagtrap.agent import Agent
 from tagtrap.policy import Failure
+
+
+def stall_solver():
+    [worker] = [child for child in psutil.Process().children() if "tagtrap.agent.solving.worker" in child.cmdline()]
+    worker.send_signal(signal.SIGSTOP)
+    return worker
 
 
 def test_nothing_alerts_while_learning_and_what_was_learned_stays_quiet(embed):
@@ -139,10 +146,10 @@ def test_a_backends_copy_of_the_model_tells_a_known_read_from_a_new_write(embed)
 def test_alerts_begin_when_learning_ends_and_not_only_after_the_solve(embed):
     host = embed()
     server = host.learned()
-    [worker] = [child for child in psutil.Process().children() if "tagtrap.agent.solving.worker" in child.cmdline()]
-    worker.send_signal(signal.SIGSTOP)
+    stall_solver()
     host.ask("learn", seconds=0.2)
-    wait_for(lambda: not (status := host.ask("status"))["learning"] and status["backends"][0]["seq"] == status["seq"])
+    wait_for(lambda: not host.ask("status")["learning"])
+    caught_up(host, "tracker")
     host.steal(server, "/tmp/tool")
     assert host.caught()
 
@@ -190,12 +197,12 @@ def test_a_slow_or_failed_solve_leaves_the_policy_and_the_events_alone(embed):
     host = embed()
     server = host.learned()
     policy = host.ask("policy")
-    [worker] = [child for child in psutil.Process().children() if "tagtrap.agent.solving.worker" in child.cmdline()]
-    worker.send_signal(signal.SIGSTOP)
+    worker = stall_solver()
     seq = host.ask("status")["seq"]
     with ThreadPoolExecutor() as pool:
         reloading = pool.submit(host.run, "config", "reload")  # it waits for the solve
-        wait_for(lambda: (status := host.ask("status"))["backends"][0]["seq"] == status["seq"] > seq)
+        wait_for(lambda: host.ask("status")["seq"] > seq)
+        caught_up(host, "tracker")
         host.steal(server, "/tmp/tool")
         assert host.caught() and host.ask("policy") == policy and not reloading.done()
         worker.kill()

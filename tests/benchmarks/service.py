@@ -63,14 +63,14 @@ def summary(ratios):
     return f"{median:.2f} (quartiles {low:.2f} and {high:.2f})"
 
 
-def compare(name, measure, rounds):
-    """Prints the ratios of `measure(cgroup)`, in the scope and beside it, to `measure(None)` with no agent."""
-    plain, inside, outside, missed = [measure(None)], [], [], 0
+def compare(name, measure, command, rounds):
+    """Prints the ratios of `measure(command)`, in the scope and beside it, to the same with no agent."""
+    plain, inside, outside, missed = [measure(command)], [], [], 0
     for _ in range(rounds):
         with watched() as (agent, cgroup):
-            beside, within = measure(None), measure(cgroup)
+            beside, within = measure(command), measure(in_cgroup(cgroup, command))
             missed += lost(agent)
-        plain.append(measure(None))
+        plain.append(measure(command))
         inside.append(within / statistics.mean(plain[-2:]))
         outside.append(beside / statistics.mean(plain[-2:]))
     print(f"{name}: {statistics.median(plain):,.2f} with no agent")
@@ -83,7 +83,7 @@ def seconds(command, **options):
 
 
 def slowdown(name, command, rounds):
-    compare(f"{name}, seconds", lambda cgroup: seconds(in_cgroup(cgroup, command) if cgroup else command), rounds)
+    compare(f"{name}, seconds", seconds, command, rounds)
     rules = [line for line in tagtrap("audit-rules", "--uid", UID).stdout.splitlines() if line.startswith("-a")]
     plain = seconds(command)
     with auditd(rules):
@@ -101,17 +101,18 @@ def execs(options):
 
 
 def nginx(options):
-    def rate(cgroup):
-        with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
-            site = Nginx(folder)
-            with subprocess.Popen(in_cgroup(cgroup, site.command) if cgroup else site.command) as server:
-                try:
-                    site.wait_until_listening()
-                    return site.wrk(2)
-                finally:
-                    server.terminate()
+    def rate(command):
+        with subprocess.Popen(command) as server:
+            try:
+                site.wait_until_listening()
+                return site.wrk(2)
+            finally:
+                server.terminate()
+                (site.folder / "access.log").unlink(missing_ok=True)
 
-    compare("nginx under wrk, requests a second", rate, options.rounds)
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        site = Nginx(folder)
+        compare("nginx under wrk, requests a second", rate, site.command, options.rounds)
 
 
 def event_mix(count, chance):
