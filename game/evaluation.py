@@ -114,10 +114,17 @@ def open_routes(game: Game) -> tuple[Unguardable, ...]:
     arena, ids, routes = Arena.of(game), game.ids, []
     for entry, slot in game.slots.items():
         allowed = arena.allowed[slot]
-        if len(ends := allowed[arena.last_stage[allowed] >= 0]):
+        if not len(ends := allowed[arena.last_stage[allowed] >= 0]):
+            continue
+        # As a rule the whole way there is allowed, which spares a search of the whole graph.
+        nodes = np.union1d(allowed, [entry])
+        tree = arena.graph.induced(nodes).shortest(np.ones(len(nodes)), np.where(nodes == entry, 0.0, np.inf))
+        if np.isinf(tree.distance[places := nodes.searchsorted(ends)]).any():
+            nodes, places = np.arange(game.size), ends
             tree = arena.graph.shortest(np.where(game.allowed_mask(slot), 1.0, game.size), arena.at([entry]))
-            for end in ends[tree.distance[ends] < np.inf].tolist():
-                routes.append(Unguardable(ids[entry], ids[end], tuple(ids[node] for node in tree.path(end))))
+        for place in places[tree.distance[places] < np.inf].tolist():
+            path = tuple(ids[node] for node in nodes[tree.path(place)].tolist())
+            routes.append(Unguardable(ids[entry], path[-1], path))
     return tuple(routes)
 
 
