@@ -11,9 +11,9 @@ from ...game.document import GameDoc
 from ...game.model import Game
 from ...game.strategy import Deployment, Independent, Policy, Rule, Unguardable
 from ..solving.arming import Arming, arming, as_deployments
-from ..solving.counting import promises_of, services_of, unguardable_routes
+from ..solving.counting import count, host_traffic, inspected, unguardable_routes
 from ..solving.folding import Folding
-from ..solving.headline import EntryPromise, headline
+from ..solving.headline import EntryPromise
 from ..solving.plan import Plan, Terms
 from ..solving.solve import no_route, solve_within
 from .flow_map import FlowMap
@@ -132,30 +132,24 @@ class Case:
     def entries(self) -> tuple[EntryPromise, ...]:
         if self._as_planned:
             return self._as_planned.entries
-        if self.game is None:
-            return ()
-        return headline(promises_of(self.game, self.solved, self.folding), services_of(self.game), {})
+        return count(self.game, self.solved, self.folding).entries if self.game else ()
 
     @property
     def _as_planned(self) -> Plan | None:
         return self.plan if self.plan and self.plan.solved is self.solved else None
 
     @cached_property
-    def _traffic(self) -> dict[str, float]:
-        nodes = zip(self.game.ids, self.game.traffic.tolist(), strict=True) if self.game else ()
-        return dict(nodes)
-
-    @cached_property
-    def _total_traffic(self) -> float:
-        return self.folding.total(self._traffic)
+    def _host_traffic(self) -> float:
+        return host_traffic(self.game) if self.game else 1.0
 
     def share(self, node: str) -> float:
         """Of all traffic."""
-        return self._traffic.get(node, 0.0) / self._total_traffic
+        game = self.game
+        return game.traffic.item(game.index[node]) / self._host_traffic if game and node in game.index else 0.0
 
     @cached_property
     def figures(self) -> Figures:
-        counts = len(self.unguardable), self.folding.inspected(self.drawn, self._traffic), len(self.armed)
+        counts = len(self.unguardable), inspected(self.game, self.drawn) if self.game else 0.0, len(self.armed)
         return Figures(self.solved.detection, *counts, self.solved.upkeep, self.solved.loss, self.rough, self.skips)
 
     @property

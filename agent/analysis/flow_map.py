@@ -14,6 +14,7 @@ from ...game.document import GameDoc, NodeDoc
 from ...game.model import Flags, Floats, Game, Ints
 from ...policy.errors import InputError
 from ...policy.nodes import escape
+from ..solving.folding import Folding
 
 __all__ = ["FlowMap"]
 
@@ -39,10 +40,9 @@ class FlowMap:
 
     @classmethod
     def of_game(cls, game: Game, hidden: tuple[int, ...] = ()) -> "FlowMap":
-        reads = {node: game.index[target] for node, target in game.reads.items() if target in game.index}
+        reads = Folding.of_game(game).places(game.index)
         if not reads and not hidden:
             return cls(game.ids, game.traffic, Digraph(game.indptr, game.indices), game.entries, game.targets)
-        reads = {node: target for node, target in reads.items() if target not in reads}
         shown = ~flags(game.size, [*reads, *hidden])
         kept, number = np.flatnonzero(shown), np.cumsum(shown) - 1
         number[list(reads)] = number[list(reads.values())]

@@ -51,24 +51,24 @@ def stored(config: Config, away: AgentAway, *, quietly: bool = False) -> Iterato
         yield store
 
 
-def whole_game(config: Config) -> GameDoc:
+def whole_game(config: Config, *, dead_routes: bool = False) -> GameDoc:
     """The flow graph with all the config's stages."""
     try:
         with Client(config.runtime_dir, timeout=60) as client:
-            return client.ask_for(_Graph, "graph").game
+            return client.ask_for(_Graph, "graph", dead_routes=dead_routes).game
     except AgentAway as away:
-        return stored_game(config, away).doc()
+        return stored_game(config, away, dead_routes=dead_routes).doc()
 
 
-def stored_game(config: Config, away: AgentAway) -> "Snapshot":
+def stored_game(config: Config, away: AgentAway, *, dead_routes: bool = False) -> "Snapshot":
     from ...policy.tracking.graph import FlowGraph
+    from ..solving.host_game import snapshot
     from ..solving.prices import Prices
-    from ..solving.snapshot import snapshot
 
     with stored(config, away) as store:
         graph = FlowGraph(config.model(), max_edges=config.graph.max_edges)
         store.load_graph(graph)
-        return snapshot(graph, config, Prices.of(config))
+        return snapshot(graph, config, Prices.of(config), dead_routes=dead_routes)
 
 
 def alerts_after(config: Config, after: int = 0) -> Iterator[dict[str, Any]]:

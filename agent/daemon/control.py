@@ -17,8 +17,8 @@ from ...policy.validation import suggestion
 from ...policy.wire import Ack, Count, Violation
 from ..alerts.ecs import timestamp
 from ..alerts.incidents import Incident
+from ..solving.host_game import snapshot
 from ..solving.plan import Plan, Terms
-from ..solving.snapshot import snapshot
 from ..state.grants import Grant
 from .core import Core
 from .endpoints import Request
@@ -36,6 +36,10 @@ Waits = Generator[None, None, Reply]
 
 class Op(Struct):
     op: str
+
+
+class GraphQuery(Op):
+    dead_routes: bool = False
 
 
 class AlertsQuery(Struct):
@@ -77,7 +81,7 @@ class Control:
             "policy": (Op, self._policy),
             "history": (Op, lambda _: {"revisions": daemon.memory.store.revisions()}),
             "model": (Op, self._model),
-            "graph": (Op, self._graph),
+            "graph": (GraphQuery, self._graph),
             "solved": (Op, self._solved),
             "alerts": (AlertsQuery, self._alerts),
             "incidents": (AlertsQuery, self._incidents),
@@ -157,10 +161,10 @@ class Control:
             self._daemon.wake()
             yield
 
-    def _graph(self, _: Op) -> Waits:
+    def _graph(self, query: GraphQuery) -> Waits:
         yield from self._caught_up()
         with self._daemon.feed.paused() as flows:
-            taken = snapshot(flows.graph, self._daemon.config, self._daemon.prices)
+            taken = snapshot(flows.graph, self._daemon.config, self._daemon.prices, dead_routes=query.dead_routes)
         return {"game": taken.doc()}
 
     def _solved(self, _: Op) -> Waits:

@@ -5,45 +5,27 @@ from collections import Counter
 
 from ...game.document import GameDoc, NodeDoc
 from ...policy.nodes import UNKNOWN_PROGRAM, printable
+from ..solving.reach import Reach
 
 CANDIDATE_LIMIT = 50  # entries that are tried, each with a search of the graph
 
 
-class Routes:
-    """Spares the imports that need no pruning the loading of NetworkX."""
-
-    def __init__(self, game: GameDoc) -> None:
-        self.nodes = {node.id: node for node in game.nodes}
-        self._onward: dict[str, list[str]] = {}
-        for edge in game.edges:
-            self._onward.setdefault(edge.source, []).append(edge.target)
-
-    def reached(self, starts: list[str]) -> list[NodeDoc]:
-        """With the nearest first, and the starts among them."""
-        order, seen = list(starts), set(starts)
-        for id in order:
-            fresh = [other for other in dict.fromkeys(self._onward.get(id, ())) if other not in seen]
-            seen.update(fresh)
-            order += fresh
-        return [self.nodes[id] for id in order if id in self.nodes]
-
-
 def flags_that_work(game: GameDoc) -> list[str]:
     """An entry from which the most targets are reached. If none reaches any, a target as well."""
-    routes = Routes(game)
+    routes, nodes = Reach(game), {node.id: node for node in game.nodes}
     fanout = Counter(edge.source for edge in game.edges)
-    sources = [id for id, _ in fanout.most_common() if not routes.nodes[id].reads and id != UNKNOWN_PROGRAM]
-    given = [id for id in sources if routes.nodes[id].entry]
+    sources = [id for id, _ in fanout.most_common() if not nodes[id].reads and id != UNKNOWN_PROGRAM]
+    given = [id for id in sources if nodes[id].entry]
     programs = [id for id in sources if id.startswith("process:")]
     candidates = [*given[:CANDIDATE_LIMIT], *(programs or sources)[:CANDIDATE_LIMIT]]
     if not candidates:
         return []
-    beyond = {id: routes.reached([id])[1:] for id in candidates}
+    beyond = {id: routes.nodes([id])[1:] for id in candidates}
 
     def merit(id: str) -> tuple[int, ...]:
         """An entry that is itself a target would make a game of one node."""
         targets = _targets(beyond[id])
-        return bool(targets), not routes.nodes[id].stages, targets, id in given, len(beyond[id])
+        return bool(targets), not nodes[id].stages, targets, id in given, len(beyond[id])
 
     entry = max(beyond, key=merit)
     flags = [] if entry in given else ["--entry", entry]

@@ -1,23 +1,21 @@
 """Cuts an imported game down, and says what that left out or why it stays whole."""
 
 from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from ...game.document import GameDoc
 from ..cli.views.terminal import counted
+from ..solving.pruning import Pruning, playable, prune
+from ..solving.reach import Reach
 from ..solving.stand_ins import OTHER, is_stand_in
-from .advice import Routes, flags_that_work
-
-if TYPE_CHECKING:
-    from ..solving.pruning import Pruning
+from .advice import flags_that_work
 
 
 def cut_down(
     game: GameDoc,
     globs: Collection[str],
-    how: "Pruning | None",
+    how: Pruning | None,
     *,
     all_stages: bool,
     notices: list[str],
@@ -50,8 +48,6 @@ def cut_down(
     if all_stages and not how:
         return game
 
-    from ..solving.pruning import playable, prune
-
     whole = game
     if not all_stages and game.graph.order == "strict":
         game, left_out = playable(game)
@@ -70,11 +66,11 @@ def cut_down(
 
 def open_targets(game: GameDoc) -> tuple[int, int]:
     """Of the pairs of an entry and a target that it can reach: how many have an allowed use, and how many another."""
-    routes = Routes(game)
+    routes = Reach(game)
     opened: set[tuple[str, str]] = set()
     guarded: set[tuple[str, str]] = set()
     for entry in (node.id for node in game.nodes if node.entry):
-        for node in routes.reached([entry]):
+        for node in routes.nodes([entry]):
             if node.stages:
                 (opened if entry in node.allowed else guarded).add((entry, node.reads or node.id))
     return len(opened), len(guarded)
@@ -99,7 +95,7 @@ def _without(game: GameDoc, gone: set[str]) -> GameDoc:
 
 
 def _has_route(game: GameDoc) -> bool:
-    return any(node.stages for node in Routes(game).reached([node.id for node in game.nodes if node.entry]))
+    return any(node.stages for node in Reach(game).nodes([node.id for node in game.nodes if node.entry]))
 
 
 def _example(game: GameDoc, command: Callable[[list[str]], str]) -> str:

@@ -7,13 +7,14 @@ from operator import itemgetter
 
 from ...game.document import GameDoc, NodeDoc
 from ...policy.events import Event
-from ...policy.globs import TargetGlobs
+from ...policy.globs import Globs, TargetGlobs
 from ...policy.nodes import UNKNOWN_PROGRAM
 from ...policy.tracking.flows import Flows
 from ...policy.tracking.graph import FlowGraph
 from ..cli.views.terminal import counted
+from ..config.defaults import BARRIERS
 from ..config.tables import Config
-from ..solving.snapshot import snapshot
+from ..solving.host_game import snapshot
 from .counts import some_of
 from .recording import Recording
 from .spool import Batch, Spool
@@ -44,10 +45,13 @@ def game_of_events(recording: Recording, config: Config, *, merge: bool, stand_i
         for _ in _learning(spool.batches(last_time=True), graph := _graph(config, merge=merge), config):
             pass
     spool.let_go()
-    game = snapshot(graph, config, unseen=False).doc()
+    game = snapshot(graph, config, unseen=False, dead_routes=not merge).doc()
     notices = recording.tally.notices
     notices += overflow_notice(graph)
-    if barriers := [node.id for node in graph.nodes.values() if node.barrier and node.traffic and not node.out]:
+    # Nobody misses the edges of /dev/null, a log or a pid file, unless every node was asked for.
+    usual = Globs(glob for glob in BARRIERS if merge and glob.startswith("file:"))
+    stopped = (node.id for node in graph.nodes.values() if node.barrier and node.traffic and not node.out)
+    if barriers := [id for id in stopped if id not in usual]:
         notices.append(f"nothing flows through barriers, so these have no edges: {some_of(barriers)}")
     if not any(node.entry for node in game.nodes):
         entries = TargetGlobs(config.game.entries)

@@ -22,9 +22,9 @@ from ..alerts.ecs import ecs_alert, stage_of
 from ..alerts.incidents import Incident, Incidents, count_alert
 from ..config.tables import Config
 from ..solving.checks import drawn
+from ..solving.host_game import snapshot
 from ..solving.plan import Plan, Terms
 from ..solving.prices import Prices
-from ..solving.snapshot import snapshot
 from ..solving.solve import make_plan
 
 LAST_TIME = 2e11  # the year 8307; a later time in a record is damage
@@ -51,7 +51,7 @@ class Replay:
                 return True
             self._flows.feed((event,))
             self.learned += 1
-            self.learned_seconds = max(self.learned_seconds, event.time - began)
+            self.graph.learned_for = self.learned_seconds = max(self.learned_seconds, event.time - began)
         return False
 
     def solve(self) -> Plan:

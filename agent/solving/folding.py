@@ -4,7 +4,6 @@ Several nodes of a game may stand for one target: one for each program that read
 that people and backends see goes through here, so that every command counts a target once.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from itertools import groupby
@@ -41,6 +40,11 @@ class Folding:
         """A node and all that stand for it."""
         return {node, *(alias for alias, target in self._reads.items() if target == node)}
 
+    def places(self, index: Mapping[str, int]) -> dict[int, int]:
+        """By the numbers in `index`: the node that each alias folds into, where the game has that node as itself."""
+        known = ((alias, target) for alias, target in self._reads.items() if target not in self._reads)
+        return {index[alias]: index[target] for alias, target in known if target in index}
+
     def path(self, path: Iterable[str]) -> tuple[str, ...]:
         return tuple(node for node, _ in groupby(map(self.real, path)))
 
@@ -74,19 +78,6 @@ class Folding:
         for one in solved.deployments or ():
             merged[self._deployment(one, standing)] += one.probability
         return replace(solved, deployments=tuple(replace(one, probability=odds) for one, odds in merged.items()))
-
-    def inspected(self, policy: Policy, traffic: Mapping[str, float]) -> float:
-        """The expected share of traffic at the nodes that a folded policy checks."""
-        odds = defaultdict(float, policy.independent.traps if isinstance(policy.independent, Independent) else {})
-        for one in policy.deployments or ():
-            for node in {*one.traps, *(check.node for check in one.checks or ())}:
-                odds[node] += one.probability
-        checked = math.fsum(chance * traffic.get(node, 0.0) for node, chance in odds.items())
-        return min(1.0, checked / self.total(traffic))
-
-    def total(self, traffic: Mapping[str, float]) -> float:
-        """An alias's traffic is counted at its target already."""
-        return math.fsum(count for node, count in traffic.items() if node not in self._reads) or 1.0
 
     def _tells_uses_apart(self, node: str) -> bool:
         return node in self._globs or (node in self._reads and is_stand_in(node))

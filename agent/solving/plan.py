@@ -1,7 +1,5 @@
 """What a solve gives the agent. Importing this loads no numerical library."""
 
-from typing import TypeVar
-
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -11,8 +9,6 @@ from ..config.tables import Config
 from .headline import EntryPromise
 from .prices import Prices
 from .snapshot import Snapshot
-
-Staged = TypeVar("Staged", GameDoc, Snapshot)
 
 
 class Terms(Struct, frozen=True):
@@ -51,12 +47,15 @@ class Plan(Struct, kw_only=True):
 
 
 def played(whole: Snapshot, left_out: tuple[int, ...]) -> Snapshot:
-    """The game that is solved: with no dead routes, and the other stages numbered afresh."""
+    """The game that is solved: with the other stages numbered afresh."""
     stages = tuple(stage for stage in range(1, len(whole.graph.payoffs.stage_losses) + 1) if stage not in left_out)
-    return with_stages(whole.alive(), stages) if left_out and stages else whole.alive()
+    if not (left_out and stages):
+        return whole
+    cut = with_stages(GameDoc(graph=whole.graph, nodes=list(whole.roles.values()), edges=[]), stages)
+    return replace(whole, graph=cut.graph, roles=dict(zip(whole.roles, cut.nodes, strict=True)))
 
 
-def with_stages(game: Staged, stages: tuple[int, ...]) -> Staged:
+def with_stages(game: GameDoc, stages: tuple[int, ...]) -> GameDoc:
     """The game with only these stages, numbered afresh."""
     payoffs, names = game.graph.payoffs, game.graph.stage_names
     numbers = {old: new for new, old in enumerate(stages, start=1)}

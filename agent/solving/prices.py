@@ -17,12 +17,13 @@ TRACKER = Cost(cpu_seconds=1e-6)
 PER_MICROSECOND, PER_LOG_BYTE = 1.0, 10.0
 NEARLY_FREE = 10.0  # a fiftieth of the smallest default loss
 RULE = 0.001
-FALSE_ALARM = 50.0
+FALSE_ALARM = 100.0
+UNSEEN_FINDS = 0.5  # expected at a node beyond what learning suggests, since seeing none does not prove that none come
 
 
 class Prices(Struct, frozen=True):
     payoffs: Payoffs
-    false_alarm: float = 0.0  # for each source of the flows into an armed node that is no target
+    false_alarm: float = 0.0  # for each new use or edge that is expected at an armed node that is no target
     measured: bool = False  # they come from the backends, and not from the config
     free: bool = False  # checking every target costs next to nothing, so nothing is left to chance
     uses: bool = True  # some backend tells the uses of a node apart

@@ -1,29 +1,27 @@
 """Cuts a game down: to the nodes that matter, as the paper does, and to the stages that can be passed in order."""
 
 from collections.abc import Collection
-from itertools import compress
 from typing import Literal
 
-import numpy as np
 from msgspec.structs import replace
 
-from ...game.digraph import Digraph
 from ...game.document import GameDoc
 from .plan import with_stages
+from .reach import Reach
 
 Pruning = Literal["upstream", "downstream", "point-to-point"]
 
 
 def prune(game: GameDoc, how: Pruning = "point-to-point") -> GameDoc:
     """Keeps what is upstream of a target, downstream of an entry, or both. Entries and targets always stay."""
-    routes = _Routes(game)
+    routes = Reach(game)
     entries = {node.id for node in game.nodes if node.entry}
     targets = {node.id for node in game.nodes if node.stages}
     kept = {node.id for node in game.nodes}
     if how != "upstream":
-        kept &= routes.reach(entries)
+        kept &= routes.ids(entries)
     if how != "downstream":
-        kept &= routes.reach(targets, backwards=True)
+        kept &= routes.ids(targets, backwards=True)
     kept |= entries | {node.id for node in game.nodes if node.stages and not node.reads}
     return replace(
         game,
@@ -34,13 +32,13 @@ def prune(game: GameDoc, how: Pruning = "point-to-point") -> GameDoc:
 
 def reachable_chain(game: GameDoc) -> tuple[int, ...]:
     """The stages, counted from 1, of the chain with the most at stake that an intruder can pass in order."""
-    routes = _Routes(game)
+    routes = Reach(game)
     losses = game.graph.payoffs.stage_losses
     targets = [{node.id for node in game.nodes if stage + 1 in node.stages} for stage in range(len(losses))]
     everything = set().union(*targets)
 
     def targets_after(starts: Collection[str]) -> frozenset[str]:
-        return frozenset(routes.reach(starts) & everything)
+        return frozenset(routes.ids(starts) & everything)
 
     def worth(stages: tuple[int, ...]) -> tuple[float, int]:
         return sum(losses[stage - 1] for stage in stages), len(stages)
@@ -64,18 +62,3 @@ def playable(game: GameDoc) -> tuple[GameDoc, list[str]]:
     names = game.graph.stage_names or [f"stage {stage}" for stage in range(1, count + 1)]
     left_out = [name for stage, name in enumerate(names, start=1) if stage not in stages]
     return with_stages(game, stages) if stages else game, left_out
-
-
-class _Routes:
-    """Takes any document, also one that is no game yet."""
-
-    def __init__(self, game: GameDoc) -> None:
-        self._ids = [node.id for node in game.nodes]
-        self._number = {id: position for position, id in enumerate(self._ids)}
-        sources = np.array([self._number[edge.source] for edge in game.edges], dtype=np.intp)
-        targets = np.array([self._number[edge.target] for edge in game.edges], dtype=np.intp)
-        self._graph = Digraph.from_edges(len(self._ids), sources, targets)
-
-    def reach(self, starts: Collection[str], *, backwards: bool = False) -> set[str]:
-        roots = np.array([self._number[id] for id in starts], dtype=np.intp)
-        return set(compress(self._ids, (self._graph.reverse if backwards else self._graph).reach(roots).tolist()))

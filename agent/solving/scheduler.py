@@ -14,9 +14,10 @@ from ...policy.errors import Failure
 from ...policy.tracking.feed import Feed
 from ...policy.wire import Unenforced
 from ..config.tables import Config
+from .host_game import snapshot
 from .plan import Plan, Terms, played
 from .prices import Prices
-from .snapshot import Snapshot, snapshot
+from .snapshot import Snapshot
 from .worker import Assess, Solve, Worker
 
 log = logging.getLogger("tagtrap")

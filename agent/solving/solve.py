@@ -3,20 +3,19 @@
 from collections.abc import Collection
 from itertools import islice
 
-import numpy as np
 from msgspec import UNSET
 from msgspec.structs import replace
 
-from ...game.document import BudgetTooSmall, GameDoc
+from ...game.document import BudgetTooSmall
 from ...game.evaluation import detection
 from ...game.model import Game
 from ...game.solvers import solve
 from ...game.strategy import Attack, Deployment, Independent, Policy, Regret, Rule, RuleOdds
 from ...policy.wire import Unenforced
 from .arming import as_deployments
-from .counting import promises_of, services_of, unguardable_routes
+from .arrays import game_of
+from .counting import count, inspected, unguardable_routes
 from .folding import Folding
-from .headline import headline
 from .plan import Plan, Terms, played
 from .pruning import reachable_chain
 from .snapshot import Snapshot
@@ -25,11 +24,11 @@ MAX_STANDING_RULES = 10_000
 
 
 def make_plan(whole: Snapshot, terms: Terms, warm: Policy | None) -> Plan:
-    folding, problems = Folding.of(whole.nodes, whole.globs), list[str]()
+    folding, problems = Folding.of(whole.roles.values(), whole.globs), list[str]()
     stages = range(1, len(whole.graph.payoffs.stage_losses) + 1)
     free = bool(whole.prices and whole.prices.free)
-    entered = any(node.entry for node in whole.nodes)
-    chain = tuple(stages) if whole.graph.order == "skip" else reachable_chain(whole.alive().doc())
+    entered = any(node.entry for node in whole.roles.values())
+    chain = tuple(stages) if whole.graph.order == "skip" else reachable_chain(whole.doc())
     left_out = tuple(stage for stage in stages if stage not in chain)
     game = game_of(played(whole, left_out)) if entered else None
     if game is None or not chain:
@@ -48,7 +47,7 @@ def make_plan(whole: Snapshot, terms: Terms, warm: Policy | None) -> Plan:
         policy=policy,
         solved=solved,
         left_out=left_out,
-        inspected=folding.inspected(policy, {node.id: node.traffic for node in whole.nodes}),
+        inspected=inspected(game, policy) if game else 0.0,
         problems=tuple(problems),
         prices=whole.prices,
         globs=whole.globs,
@@ -56,30 +55,16 @@ def make_plan(whole: Snapshot, terms: Terms, warm: Policy | None) -> Plan:
     if game is None:
         return plan
     if game.order == "strict":  # its promises are still for every stage, and count what is armed outside the game
-        plan.promises = promises_of(game_of(whole.alive()), _unfolded(policy, whole), folding)
+        plan.promises, plan.entries = count(game_of(whole), _unfolded(policy, whole), folding, whole.users)
     else:
-        plan.promises = promises_of(game, solved, folding)
-    plan.entries = headline(plan.promises, services_of(game), whole.users)
+        plan.promises, plan.entries = count(game, solved, folding, whole.users)
     plan.open_routes = unguardable_routes(game, solved, folding, whole.users)
-    if game.order == "skip" and len(plan.open_routes) < sum(len(entry.open) for entry in plan.entries):
-        # A target is no less open for being known only by a dead route.
-        routed = {(route.origin, route.target) for route in plan.open_routes}
-        others = unguardable_routes(game_of(whole), solved, folding, whole.users)
-        plan.open_routes += tuple(route for route in others if (route.origin, route.target) not in routed)
     return plan
-
-
-def game_of(snapshot: Snapshot) -> Game:
-    """Raises GameError like `Game.from_doc`."""
-    game = Game.from_doc(GameDoc(graph=snapshot.graph, nodes=snapshot.nodes, edges=[]))
-    degrees = np.fromiter(map(len, snapshot.new), np.intp, game.size)
-    heads = np.frombuffer(b"".join(snapshot.heads), np.intc)
-    return game.with_edges(np.repeat(np.arange(game.size), degrees), heads, np.frombuffer(b"".join(snapshot.new), bool))
 
 
 def detection_in_force(whole: Snapshot, plan: Plan, gaps: Collection[Unenforced]) -> float | None:
     """The policy's detection when nothing is checked at `gaps`."""
-    solved, folding = plan.solved, Folding.of(whole.nodes)
+    solved, folding = plan.solved, Folding.of(whole.roles.values())
     missing = {(gap.origin, gap.node) for gap in gaps}
 
     def enforced(rule: Rule | RuleOdds) -> bool:
@@ -123,8 +108,9 @@ def no_route(terms: Terms, *, entered: bool) -> Policy:
 
 def _standing(game: Snapshot, stages: Collection[int], problems: list[str]) -> Deployment:
     """The targets of these stages, to be armed in every selection even where no known route leads."""
-    entries = [node.id for node in sorted(game.nodes, key=lambda node: -node.traffic) if node.entry]
-    named = (node for node in game.nodes if node.stages and not node.reads and node.id not in game.globs)
+    nodes = game.roles.values()
+    entries = [node.id for node in sorted(nodes, key=lambda node: -node.traffic) if node.entry]
+    named = (node for node in nodes if node.stages and not node.reads and node.id not in game.globs)
     targets = [node for node in named if any(stage in stages for stage in node.stages)]
     pairs = (Rule(origin, node.id) for origin in entries for node in targets if origin not in node.allowed)
     rules = tuple(islice(pairs, MAX_STANDING_RULES))
@@ -140,7 +126,7 @@ def _standing(game: Snapshot, stages: Collection[int], problems: list[str]) -> D
 def _unfolded(policy: Policy, whole: Snapshot) -> Policy:
     """What is drawn, back on the game's nodes: a rule at a target holds for each program that reads it."""
     aliases: dict[str, list[str]] = {}
-    for node in whole.nodes:
+    for node in whole.nodes():
         aliases.setdefault(node.reads or node.id, []).append(node.id)
     deployments = []
     for one in as_deployments(policy):

@@ -213,7 +213,7 @@ class Grants:
         (graph.accepted.add if holds else graph.accepted.discard)(grant.ends)
         edges = self._edges(grant.ends)
         for edge in edges:
-            edge.new = not holds
+            graph.mark(edge, new=not holds)
         return [*edges, *(end for edge in edges for end in (edge.source, edge.target))]
 
 

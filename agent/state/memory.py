@@ -104,6 +104,7 @@ class Memory:
         now = time.monotonic()
         self.progress.clock += now - self._ticked
         self.progress.learned_for += (now - self._ticked) * self.progress.learning
+        self.graph.learned_for = self.progress.learned_for
         self._count_uses()
         self._ticked, clock = now, self.progress.clock
         due = clock >= self._saved_clock + SAVE_EVERY
@@ -223,7 +224,10 @@ class Memory:
             self.graph.allowances.unlearn(uses)
             self.feed.flows.carrier.sharing.clear()
             self.graph.generalise()
-            rows = Rows.of(self.graph, (node for _, node in pairs))
+            self.graph.learned_for = 0.0
+            for node in self.graph.nodes.values():
+                self.graph.columns.lateness[node.number] = 0.0
+            rows = Rows.of(self.graph, self.graph.nodes.values())
             rows.gone_uses = uses
             self.store.save(rows)
         self._whole_pairs, self.progress.learned_for, self.progress.finds = 0, 0.0, []
@@ -241,7 +245,7 @@ class Memory:
             for node, whole in wholes:
                 node.whole = whole
             for edge, new in edges:
-                edge.new = new
+                graph.mark(edge, new=new)
             for use in uses:
                 allowances.add_learned(use)
             graph.accepted, self._grants = accepted, Grants(graph, grants)

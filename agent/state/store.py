@@ -17,8 +17,9 @@ from ...policy.tracking.graph import Edge, FlowGraph, Node
 from ..alerts.incidents import Incident
 from ..solving.plan import Revision
 from .grants import Grant, install
+from .learning import Progress
 
-FORMAT = 2
+FORMAT = 3
 APPLICATION = int.from_bytes(b"tgtr")
 MAX_ALERTS = 100_000
 MAX_INCIDENTS = 10_000
@@ -53,6 +54,7 @@ CREATE TABLE peer_names (address TEXT PRIMARY KEY, names TEXT NOT NULL);
 CREATE TABLE holders (key TEXT PRIMARY KEY, json TEXT NOT NULL);
 CREATE TABLE incidents (id INTEGER PRIMARY KEY, revision INTEGER NOT NULL UNIQUE, json BLOB NOT NULL);
 """,
+    "ALTER TABLE nodes ADD lateness REAL NOT NULL DEFAULT 0;",
 )
 
 T = TypeVar("T")
@@ -66,7 +68,7 @@ class StoreError(Failure):
 class Rows(msgspec.Struct):
     """Changes to the graph, copied out so that they can be written while events flow."""
 
-    nodes: list[tuple[str, str | None, int, float, frozenset[str], str, bool]] = []
+    nodes: list[tuple[str, str | None, int, float, frozenset[str], str, bool, float]] = []
     edges: list[tuple[str, str, bool, float]] = []
     gone_nodes: list[tuple[str]] = []
     gone_edges: list[tuple[str, str]] = []
@@ -92,7 +94,8 @@ class Rows(msgspec.Struct):
                     rows.gone_edges.append(ends)
             elif node := nodes.get(part.id):
                 reads = node.reads.id if node.reads else None
-                rows.nodes.append((node.id, reads, node.traffic, node.seen, node.whole, node.service, node.seen_start))
+                learned = node.whole, node.service, node.seen_start, graph.columns.lateness[node.number]
+                rows.nodes.append((node.id, reads, node.traffic, node.seen, *learned))
             else:
                 rows.gone_nodes.append((part.id,))
         return rows
@@ -136,16 +139,20 @@ class Store:
                 allowances.names.by_address[address] = msgspec.json.decode(names, type=tuple[str, ...])
             for use in self._db.execute("SELECT * FROM uses"):
                 allowances.add_learned(Use(*map(sys.intern, use)))  # type: ignore[arg-type]
-            for id, reads, traffic, seen, allowed, service, seen_start in self._db.execute("SELECT * FROM nodes"):
+            graph.learned_for = 0.0  # so that the stored edges add no lateness
+            for id, reads, traffic, seen, allowed, service, seen_start, late in self._db.execute("SELECT * FROM nodes"):
                 node = graph.add(id, graph.add(reads) if reads else None)
                 node.traffic, node.seen, node.seen_start = traffic, seen, bool(seen_start)
+                graph.columns.lateness[node.number] = late
                 node.whole = msgspec.json.decode(allowed, type=frozenset[str])
                 if service:
                     graph.note_service(node, service)
             for source, target, new, seen in self._db.execute("SELECT * FROM edges"):
                 if not (end := graph.add(target)).barrier:
                     edge = graph.link(graph.add(source), end)
-                    edge.new, edge.seen = bool(new), seen
+                    edge.seen = seen
+                    graph.mark(edge, new=bool(new))
+            graph.learned_for = (self.fact("progress", Progress) or Progress()).learned_for
             install(graph, grants)
             graph.generalise()
             graph.changed.clear()

@@ -3,70 +3,20 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from ipaddress import ip_network
-from typing import Literal
 
 from ..globs import Globs, TargetGlobs, literal_start
 from ..interpreters import former_id
-from ..model import Model, Step, Use
+from ..model import Model, Use
 from ..nodes import printable
 from .allowances import Allowances
+from .columns import Columns
 from .naming import Namer
+from .novelty import lateness
+from .parts import Edge, Node, Service
 
-__all__ = ["Edge", "FlowGraph", "Node", "as_program"]
+__all__ = ["Edge", "FlowGraph", "Node", "Service", "as_program"]
 
 NAME_CACHE = 50_000  # names; the cache is emptied when it is full
-
-Service = Literal["", "server", "worker"]  # see `startup`
-
-
-class Node:
-    __slots__ = (
-        *("allowed", "barrier", "entry", "exposed", "id", "out", "reads", "seen", "stages", "step", "traffic"),
-        *("driven_globs", "driven_stages", "globs", "multiplexer", "resolver", "trusted", "whole"),
-        *("seen_start", "service", "title"),
-    )
-
-    def __init__(self, id: str, reads: "Node | None" = None) -> None:
-        self.id = id
-        self.reads = reads  # on an access node: the target
-        self.step = Step(id)
-        self.entry = self.trusted = self.barrier = self.multiplexer = self.resolver = False
-        self.stages: tuple[int, ...] = ()
-        self.globs: tuple[str, ...] = ()  # by which it is a target of those
-        self.driven_stages: tuple[int, ...] = ()  # that a driven process passes by starting it, or writing it as code
-        self.driven_globs: tuple[str, ...] = ()
-        self.service: Service = ""
-        self.title = ""  # the name that people know a service by
-        self.seen_start = False  # while learning
-        self.exposed = False  # some route leads here from an entry
-        self.traffic = 0
-        self.seen = 0.0
-        self.allowed: frozenset[str] = frozenset()  # the origins that have an allowed use of it
-        self.whole: frozenset[str] = frozenset()  # those of them to which every use is allowed
-        self.out: dict[Node, Edge] = {}
-
-    @property
-    def spelled(self) -> tuple[str, ...]:
-        """Its globs, with those of its driven targets that name a place."""
-        return self.globs + tuple(glob for glob in self.driven_globs if ":*" not in glob)
-
-    def __repr__(self) -> str:
-        return f"Node({self.id!r})"
-
-
-class Edge:
-    __slots__ = ("new", "seen", "source", "target")
-
-    def __init__(self, source: Node, target: Node, new: bool) -> None:
-        self.source = source
-        self.target = target
-        self.new = new  # learning never saw it, and the operator has not accepted it
-        self.seen = -1.0
-
-    @property
-    def ends(self) -> tuple[str, str]:
-        """As an operator names it, with an access node standing for its target."""
-        return (self.source.reads or self.source).id, (self.target.reads or self.target).id
 
 
 class FlowGraph:
@@ -75,6 +25,7 @@ class FlowGraph:
     def __init__(self, model: Model, *, max_nodes: int = 50_000, max_edges: int = 250_000) -> None:
         self.max_nodes, self.max_edges = max_nodes, max_edges
         self.nodes: dict[str, Node] = {}
+        self.columns = Columns()
         self.names: dict[str, Node] = {}  # what `node` returned lately
         self.accepted: set[tuple[str, str]] = set()  # by the operator
         self._adopted: frozenset[tuple[str, str]] = frozenset()  # known to the agent, if this graph is a backend's
@@ -90,6 +41,7 @@ class FlowGraph:
         self._peers: set[Node] = set()
         self.services: set[Node] = set()
         self.clock = 0.0  # seconds of watching; its owner advances it, so that wall-clock jumps age nothing
+        self.learned_for = 0.0  # those of them that were spent learning, which its owner advances too
         self.changed: set[Node | Edge] = set()  # for whoever stores the graph, who also empties it
         self.new_uses: list[Use] | None = None  # likewise, if it sets a list here
         self.configure(model)
@@ -147,7 +99,14 @@ class FlowGraph:
         self.refresh()
         self.accepted, self._adopted = set(model.accepted), frozenset(model.edges)
         for edge in self.edges():
-            edge.new = not self.vouches_for(edge)
+            self.mark(edge, new=not self.vouches_for(edge))
+
+    def mark(self, edge: Edge, *, new: bool) -> None:
+        edge.new = new
+        if new and edge.source.out.get(edge.target) is edge:
+            self.columns.new.add(edge)
+        else:
+            self.columns.new.discard(edge)
 
     def vouches_for(self, edge: Edge) -> bool:
         """Whether the edge is known, even if this graph has never seen it."""
@@ -172,6 +131,7 @@ class FlowGraph:
     def add(self, id: str, reads: Node | None = None) -> Node:
         if (node := self.nodes.get(id)) is None:
             node = self.nodes[id] = Node(id, reads)
+            self.columns.add_node(node)
             node.seen = self.clock
             self._cast(node)
             self.changed.add(node)
@@ -220,7 +180,8 @@ class FlowGraph:
         edge = source.out.get(target) or self.link(source, target)
         if edge.seen != self.clock or (edge.new and self.learning):
             edge.seen = source.seen = target.seen = self.clock
-            edge.new &= not self.learning
+            if edge.new and self.learning:
+                self.mark(edge, new=False)
             if target in source.out:
                 self.changed.update((edge, source, target))
         return edge
@@ -233,13 +194,16 @@ class FlowGraph:
         # A live object can outlast its node, so the ends are looked up afresh.
         source, target = self.add(source.id, source.reads), self.add(target.id, target.reads)
         if (edge := source.out.get(target)) is None:
-            edge = Edge(source, target, new=not self.learning)
-            edge.new &= not self.vouches_for(edge)
+            edge = Edge(source, target, not self._learning)
+            if edge.new and self.vouches_for(edge):
+                edge.new = False
             if self.edge_count >= self.max_edges:
                 self.overflow += 1
                 return edge
             source.out[target] = edge
+            self.columns.add_edge(edge)
             self.edge_count += 1
+            self.columns.lateness[target.number] += lateness(self.learned_for)
             if source.exposed:
                 if target.out or target.stages:
                     self._opened(" → ".join(edge.ends))
@@ -261,6 +225,9 @@ class FlowGraph:
         if use in self.allowances.learned.get(node.id, ()) or not (fresh := self.allowances.learn(use)):
             return False
         self.uses_added += 1
+        if node.number >= 0:
+            self.columns.lateness[node.number] += lateness(self.learned_for)
+            self.changed.add(node)
         if self.new_uses is not None:
             self.new_uses += fresh
         if use.origin not in node.allowed and use.operation != "refused":
@@ -296,12 +263,14 @@ class FlowGraph:
 
     def remove_edge(self, edge: Edge) -> None:
         del edge.source.out[edge.target]
+        self.columns.remove_edge(edge)
         self.edge_count -= 1
         self.changed.add(edge)
 
     def remove_node(self, node: Node) -> None:
         """Its edges must be gone already."""
         del self.nodes[node.id]
+        self.columns.remove_node(node)
         self._peers.discard(node)
         if node.id.startswith("file:"):
             self._files_in[folder := node.id.rpartition("/")[0]] -= 1

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import statistics
 import time
 from unittest.mock import patch
 
@@ -11,50 +12,91 @@ from msgspec.structs import asdict
 
 from tagtrap.agent.config.loading import config_from
 from tagtrap.agent.solving import solve
-from tagtrap.agent.solving.plan import Terms
-from tagtrap.agent.solving.snapshot import Snapshot, snapshot
-from tagtrap.policy.tracking.graph import Edge, FlowGraph
+from tagtrap.agent.solving.host_game import snapshot
+from tagtrap.agent.solving.plan import Plan, Terms
+from tagtrap.agent.solving.prices import Prices
+from tagtrap.agent.solving.snapshot import Snapshot
+from tagtrap.policy.model import Use
+from tagtrap.policy.tracking.graph import FlowGraph
+
+PARTS = "snapshot", "handing over", "solve", "rest"
 
 
-def flow_graph(doc):
+def configs(doc):
+    """With the game's own payoffs, and with the default prices."""
     payoffs = asdict(doc.graph.payoffs)
     stakes = zip(payoffs.pop("stage_rewards"), payoffs.pop("stage_losses"), strict=True)
     stages = [{"targets": ["file:/none/*"], "reward": reward, "loss": loss} for reward, loss in stakes]
-    config = config_from({"game": payoffs | {"time_limit": "10m"}, "stage": stages})
-    graph = FlowGraph(config.model(learning=False))
+    return [config_from({"game": prices | {"time_limit": "10m"}, "stage": stages}) for prices in (payoffs, {})]
+
+
+def flow_graph(doc, config):
+    graph = FlowGraph(config.model(), max_edges=len(doc.edges))
     for one in doc.nodes:
         node = graph.add(one.id)
         node.traffic, node.entry, node.stages = one.traffic, one.entry, one.stages
         node.allowed = frozenset(one.allowed)
     for edge in doc.edges:
-        source, target = graph.nodes[edge.source], graph.nodes[edge.target]
-        source.out[target] = Edge(source, target, new=False)
-    return graph, config
+        graph.learned_for += 0.04
+        graph.link(graph.nodes[edge.source], graph.nodes[edge.target])
+    return graph
+
+
+def wear(graph):
+    """As on a host that has run for a while: some targets are open, some edges are new, and a node is unused."""
+    entry = next(node for node in graph.nodes.values() if node.entry)
+    learned = [node for node in graph.nodes.values() if node.allowed and not node.entry]
+    for node in learned[::20]:
+        node.stages = (1,)
+        graph.learn(Use(entry.id, "control", entry.id, "write", node.id), node)
+    for edge in list(graph.edges())[::1000]:
+        graph.mark(edge, new=True)
+    graph.add("file:/unused")
+
+
+def one_round(graph, config):
+    """The CPU seconds of each of the PARTS."""
+    seconds = dict.fromkeys(PARTS, 0.0)
+
+    def timed(part, work, *arguments, **options):
+        started = time.process_time()
+        result = work(*arguments, **options)
+        seconds[part] += time.process_time() - started
+        return result
+
+    def sent(value, kind):
+        return timed("handing over", lambda: msgpack.decode(msgpack.encode(value), type=kind))
+
+    taken, solver = sent(timed("snapshot", snapshot, graph, config, Prices.of(config)), Snapshot), solve.solve
+    with patch.object(solve, "solve", lambda *arguments, **options: timed("solve", solver, *arguments, **options)):
+        plan = sent(timed("rest", solve.make_plan, taken, Terms.of(config), None), Plan)
+    assert plan.policy.detection >= 0.9
+    seconds["rest"] -= seconds["solve"]
+    return list(seconds.values())
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kind", default="full", choices=["large", "full"])
-    graph, config = flow_graph(host(parser.parse_args().kind, 0))
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    doc = host(options.kind, 0)
+    own, default = configs(doc)
+    graph = flow_graph(doc, own)
     gc.freeze()
-    seconds = {}
+    one_round(graph, own)  # loads the solver
+    print(f"{len(graph.nodes):,} nodes and {graph.edge_count:,} edges; the median of {options.rounds}, in CPU seconds")
+    print(f"{'':<36}{''.join(f'{part:>14}' for part in PARTS)}{'whole / solve':>16}")
 
-    def timed(name, work, *arguments, **options):
-        started = time.process_time()
-        result = work(*arguments, **options)
-        seconds[name] = time.process_time() - started
-        return result
+    def row(name, config):
+        rounds = [one_round(graph, config) for _ in range(options.rounds)]
+        medians = "".join(f"{statistics.median(part):14.3f}" for part in zip(*rounds, strict=True))
+        print(f"{name:<36}{medians}{statistics.median(sum(one) / one[2] for one in rounds):16.2f}")
 
-    taken = timed("the snapshot", snapshot, graph, config)
-    sent = timed("packing and unpacking", lambda: msgpack.decode(msgpack.encode(taken), type=Snapshot))
-    solver = solve.solve
-    with patch.object(solve, "solve", lambda *arguments, **options: timed("solve", solver, *arguments, **options)):
-        plan = timed("the plan", solve.make_plan, sent, Terms.of(config), None)
-    solving = seconds.pop("solve")
-    print(f"{len(taken.nodes):,} nodes and {sum(map(len, taken.new)):,} edges; detection {plan.policy.detection:.1%}")
-    for name, spent in (*seconds.items(), ("of which the solve", solving)):
-        print(f"{name:<24}{spent:6.2f} CPU s")
-    print(f"the whole way takes {sum(seconds.values()) / solving:.2f} times the solve")
+    row("the config's prices", own)
+    row("the default prices", default)
+    wear(graph)
+    row("those, open targets and new edges", default)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from itertools import count
 
 from tagtrap.agent.config.loading import config_from
 from tagtrap.agent.recordings.cutting import as_seen
-from tagtrap.agent.solving.snapshot import snapshot
+from tagtrap.agent.solving.host_game import snapshot
 from tagtrap.agent.solving.stand_ins import open_ended
 from tagtrap.game.document import EdgeDoc, NodeDoc
 from tagtrap.policy.reader import Tally

@@ -18,12 +18,22 @@ if TYPE_CHECKING:
     help="Keep only what lies between entries and targets, upstream of a target, or downstream of an entry.",
 )
 @click.option("--all-stages", is_flag=True, help="Keep the stages that one of the paper's solvers would leave out.")
+@click.option(
+    "--dead-routes",
+    is_flag=True,
+    help="Keep the edges out of /proc, pid files and remote peers, which no route takes.",
+)
 @config_option
 @json_option
 def command(
-    output: Path | None, prune: "Pruning | None", all_stages: bool, config_path: Path | None, as_json: bool
+    output: Path | None,
+    prune: "Pruning | None",
+    all_stages: bool,
+    dead_routes: bool,
+    config_path: Path | None,
+    as_json: bool,
 ) -> None:
-    """Export the flow graph as the game that the agent solves. With no file, list its edges.
+    """Export the flow graph as the game that the agent solves. With no file, list all its edges.
 
     Beside the host's nodes it has one for the other uses of each open target, and for any other program or peer.
     Barriers play no part in the game, so it can have fewer nodes than 'tagtrap status' counts.
@@ -38,7 +48,7 @@ def command(
     from ...solving import pruning
     from ..queries import whole_game
 
-    game = whole_game(load_config(config_path))
+    game = whole_game(load_config(config_path), dead_routes=dead_routes or not (output or as_json or prune))
     if not all_stages:
         whole, (game, left_out) = game, pruning.playable(game)
         if game is not whole and left_out:

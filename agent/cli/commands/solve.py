@@ -57,11 +57,14 @@ def command(
       tagtrap solve game.json --config /etc/tagtrap/tagtrap.toml
       tagtrap solve game.json --solver correlated --seed 1
     """
+    from msgspec import to_builtins
+
     from ....game.solvers import SOLVERS, solve
     from ....policy.errors import InputError
     from ....policy.validation import suggestion
     from ...config.loading import load_config
     from ...files.gamefile import load_game, read_policy
+    from ...solving.counting import count
     from ...solving.folding import Folding
     from ..views.policy import print_policy
     from ..views.spinner import working
@@ -85,7 +88,10 @@ def command(
         policy = solve(
             game, solver, min_detection=min_detection, budget=budget, time_limit=time_limit, warm=last, seed=seed
         )
-    if as_json:
-        print_json(policy)
+    folding = Folding.of_game(game)
+    if not as_json:
+        print_policy(folding.policy(policy), everything=everything)
+    elif policy.promises:
+        print_json(to_builtins(policy) | {"entries": count(game, policy, folding).entries})
     else:
-        print_policy(Folding.of_game(game).policy(policy), everything=everything)
+        print_json(policy)

@@ -10,11 +10,11 @@ from tagtrap.agent.analysis.case import Case
 from tagtrap.agent.analysis.roles import role
 from tagtrap.agent.config.loading import config_from
 from tagtrap.agent.solving.checks import drawn
+from tagtrap.agent.solving.host_game import snapshot
 from tagtrap.agent.solving.plan import Terms, played
 from tagtrap.agent.solving.prices import Prices
-from tagtrap.agent.solving.snapshot import Snapshot, snapshot
-from tagtrap.agent.solving.solve import game_of, make_plan
-from tagtrap.game import Game, Rule
+from tagtrap.agent.solving.solve import make_plan
+from tagtrap.game import Rule
 from tagtrap.game.deadline import Deadline
 from tagtrap.plugins.backends.tracker.checks import Checks
 from tagtrap.policy.tracking.flows import Flows
@@ -99,18 +99,13 @@ def test_under_a_floor_that_binds_each_stage_is_caught_as_often_as_promised():
         assert 100 <= sum(host.catches(deeds[promise.stage], chance) for _ in range(200)) < 200
 
 
-def test_dead_routes_are_exported_and_not_solved():
+def test_dead_routes_are_kept_only_on_request():
     host = Host()
     dead = "socket:out:udp:192.0.2.1:53", "process:/sbin/smtpd"
-    assert dead in {(edge.source, edge.target) for edge in host.taken.doc().edges}
-    assert dead not in {(edge.source, edge.target) for edge in played(host.taken, ()).doc().edges}
-
-
-def test_an_exported_game_is_counted_as_the_agent_counts_it():
-    host = Host()
-    case = Case.of_file("game.json", host.taken.doc(), Terms(min_detection=0.9)).solve(20)
-    assert {route.target for route in case.unguardable} == {route.target for route in host.plan.open_routes}
-    assert case.figures.unguardable == len(host.plan.open_routes) == sum(len(one.open) for one in host.plan.entries)
+    assert dead not in {(edge.source, edge.target) for edge in host.taken.doc().edges}
+    assert dead in {
+        (edge.source, edge.target) for edge in snapshot(host.graph, host.config, dead_routes=True).doc().edges
+    }
 
 
 def test_explain_tells_an_open_target_from_a_program_that_a_glob_checks():
@@ -119,17 +114,6 @@ def test_explain_tells_an_open_target_from_a_program_that_a_glob_checks():
     secret, backup = (role(case, node, Deadline.after(20), lambda _: None) for node in (SECRET, "process:/bin/backup"))
     assert secret.open == {WEB: ("process:/bin/backup",)} and secret.origins[WEB] == 1
     assert (backup.armed, backup.open, backup.globs) == (0, {}, {"process:*": 1})
-
-
-def test_the_columns_are_the_same_game_as_the_document():
-    taken = Host().taken
-    assert game_of(taken).to_doc() == Game.from_doc(taken.doc()).to_doc()
-    assert Snapshot.of_doc(taken.doc()).doc() == taken.doc()
-
-
-def test_a_node_with_more_sources_risks_more_false_alarms():
-    costs = {node.id: node.arm_cost for node in Host().taken.nodes}
-    assert costs["process:/bin/backup"] > costs["dir:/srv/uploads"] > costs[SECRET] == 0
 
 
 @pytest.mark.parametrize("game", [{"budget": 5}, {"rule_cost": 1}, {"min_detection": 0.6}, {"solver": "mincut"}])
@@ -146,4 +130,4 @@ def test_a_backend_that_logs_makes_checks_dear():
 def test_nothing_is_promised_of_uses_when_the_backends_know_only_pairs():
     host = Host([replace(AUDITD, checks=False)], agent={"backends": []})
     assert not any(one.checks for one in host.plan.policy.deployments)
-    assert {node.id for node in host.taken.nodes} <= host.graph.nodes.keys()
+    assert {node.id for node in host.taken.nodes()} <= host.graph.nodes.keys()

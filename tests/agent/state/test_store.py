@@ -56,6 +56,22 @@ def test_a_restart_keeps_everything_and_publishes_the_last_policy_at_once(folder
     assert second.rules and second.seq > first["seq"] and second.agent != first["agent"]
 
 
+def test_a_restart_keeps_when_new_things_turned_up(folder):
+    def costs(client):
+        return {node["id"]: node.get("arm_cost") for node in client.ask("graph")["game"]["nodes"]}
+
+    with Agent(settings(folder, stage=STAGES)) as agent, agent.client() as client:
+        wait_for(lambda: client.ask("status")["learned"]["seconds"] > 0.2, "some learning")
+        Script(agent.feed).normal_day()
+        client.ask("learn", seconds=0)
+        before = costs(client)
+    assert before["process:/srv/app"] > 50
+    with Agent(settings(folder, stage=STAGES)) as agent, agent.client() as client:
+        assert costs(client) == before
+        client.ask("learn", seconds=100, afresh=True)
+        assert costs(client)["process:/srv/app"] == 50
+
+
 def format_1(folder):
     (folder / "state").mkdir()
     with closing(sqlite3.connect(path := folder / "state/state.db")) as db:

@@ -1,0 +1,159 @@
+"""The flow graph as a game. Importing this loads no numerical library.
+
+Events wait while this runs, so it touches no edge one by one, but for the new ones and those of open targets.
+"""
+
+from collections.abc import Iterable
+
+from ...game.document import GraphDoc, NodeDoc
+from ...policy.tracking.columns import NO_ROW
+from ...policy.tracking.graph import FlowGraph, Node
+from ...policy.tracking.novelty import finds_per_lateness
+from ..config.tables import Config
+from .prices import UNSEEN_FINDS, Prices
+from .snapshot import ArmCosts, Snapshot
+from .stand_ins import StandIns, open_ended
+
+
+def snapshot(
+    graph: FlowGraph, config: Config, prices: Prices | None = None, *, unseen: bool = True, dead_routes: bool = False
+) -> Snapshot:
+    """With all stages. `unseen` keeps the entries and targets that the config names but no event has touched.
+
+    `dead_routes` keeps the edges out of /proc, pid files and remote peers. With no `prices`, the config's are taken.
+    """
+    prices = prices or Prices(config.payoffs())
+    builder = _Builder(graph, unseen=unseen)
+    if not dead_routes:
+        builder.drop_dead_routes()
+    if prices.uses and config.game.order == "skip":
+        builder.add_other_uses()
+        builder.add_driven_uses()
+        builder.add_other_matches(open_ended(config.model()))
+    degrees, heads = builder.edges()
+    return Snapshot(
+        graph=GraphDoc(prices.payoffs, config.stage_names, order=config.game.order),
+        ids=builder.ids,
+        absent=builder.absent,
+        traffic=builder.traffic,
+        arm_costs=_false_alarms(graph, prices.false_alarm) if prices.false_alarm else None,
+        roles=builder.roles,
+        degrees=degrees,
+        heads=heads,
+        new=builder.new_edges(),
+        globs=tuple(builder.globs),
+        users=builder.stand_ins.users,
+        prices=prices,
+    )
+
+
+def _false_alarms(graph: FlowGraph, price: float) -> ArmCosts:
+    """An armed node alerts on the first ordinary flow that finds a new way to it, which is likelier where new things
+    kept turning up. A target alerts on that under any draw, so it is charged nothing.
+    """
+    return ArmCosts(price * UNSEEN_FINDS, price * finds_per_lateness(graph.learned_for), bytes(graph.columns.lateness))
+
+
+class _Builder:
+    def __init__(self, graph: FlowGraph, *, unseen: bool) -> None:
+        self._graph, self._columns = graph, graph.columns
+        self.ids = self._columns.ids.copy()
+        self.absent = set(self._columns.vacancies)
+        self.traffic: list[float] = []
+        self.globs: list[str] = []
+        self._rows = self._columns.heads.copy()  # the rows themselves are the graph's, and are copied before a change
+        self._dead: set[int] = set()  # the nodes whose edges are left out
+        self._twins: dict[int, int] = {}
+        self._marked: list[Node] = []  # the nodes that have a role
+        self._degrees = self._columns.degrees[:]
+        for node in self._columns.nodes:  # the only pass over all the nodes
+            self.traffic.append(node.traffic or 1)
+            if node.traffic and not (node.allowed or node.stages or node.entry or node.reads or node.barrier):
+                continue
+            if (number := node.number) < 0:
+                continue
+            named = bool(node.entry or node.stages or node.allowed)
+            linked = self._columns.heads[number] or self._columns.tails[number]
+            if not (linked or (not node.barrier and (node.traffic or (unseen and named)))):
+                self.absent.add(number)
+            elif named or node.reads:
+                self._marked.append(node)
+        entries = frozenset(node.id for node in self._marked if node.entry)
+        self.stand_ins = StandIns(graph, entries)
+        self.roles = {
+            node.number: NodeDoc(
+                node.id,
+                node.traffic or 1,
+                node.entry,
+                node.stages,
+                tuple(sorted((node.reads or node).allowed & entries)),
+                reads=node.reads.id if node.reads else None,
+            )
+            for node in self._marked
+        }
+        for node in self._marked:
+            if node.stages and node.allowed:
+                self.stand_ins.note_users(node)
+
+    def drop_dead_routes(self) -> None:
+        for node in self._columns.dead_ends:
+            if not node.entry:
+                self._rows[node.number], self._degrees[node.number] = NO_ROW, 0
+                self._dead.add(node.number)
+
+    def add_other_uses(self) -> None:
+        for node in self._marked:
+            doc = self.roles[node.number]
+            if doc.stages and doc.allowed and (other := self.stand_ins.other(doc, node.reads or node)):
+                tails = filter(self._degrees.__getitem__, self._columns.tails[node.number])
+                self._twins[node.number] = self._add(other, tails)
+        for number, twin in self._twins.items():
+            if number in self._dead or self.ids[number].startswith("socket:out:"):
+                self._dead.add(twin)
+            else:
+                self._rows[twin], self._degrees[twin] = self._rows[number][:], self._degrees[number]
+
+    def add_driven_uses(self) -> None:
+        for node in self._marked:
+            if node.driven_stages and (found := self.stand_ins.driven(node)):
+                self._add(found[0], self._numbers(found[1]) or [node.number])
+
+    def add_other_matches(self, globs: dict[str, tuple[int, ...]]) -> None:
+        """Each follows the programs that read from an entry, which every driven process descends from or serves."""
+        entries = [node for node in self._marked if node.entry]
+        programs = (node for entry in entries for node in (entry, *entry.out) if node.id.startswith("process:"))
+        servers = {program.number for program in programs}
+        for glob, stages in globs.items() if servers else ():
+            self.globs.append(glob)
+            if not self._numbers([glob]):  # or else the matches past a limit have folded into it
+                self._add(self.stand_ins.any_other(glob, stages), servers)
+
+    def edges(self) -> tuple[bytes, bytes]:
+        """A snapshot's `degrees` and `heads`."""
+        return bytes(self._degrees), b"".join(self._rows)
+
+    def new_edges(self) -> list[tuple[int, int]]:
+        """A twin's edge is as new as the one that it copies."""
+        ends = [(edge.source.number, edge.target.number) for edge in self._columns.new]
+        ends += [(tail, self._twins[head]) for tail, head in ends if head in self._twins]
+        ends += [(self._twins[tail], head) for tail, head in ends if tail in self._twins]
+        return [(tail, head) for tail, head in ends if tail not in self._dead]
+
+    def _numbers(self, ids: Iterable[str]) -> list[int]:
+        nodes = filter(None, map(self._graph.nodes.get, ids))
+        return [node.number for node in nodes if node.number not in self.absent]
+
+    def _add(self, doc: NodeDoc, tails: Iterable[int]) -> int:
+        number = len(self.ids)
+        self.roles[number] = doc
+        self.ids.append(doc.id)
+        self.traffic.append(doc.traffic)
+        self._rows.append(NO_ROW)
+        self._degrees.append(0)
+        rows, degrees, theirs = self._rows, self._degrees, self._columns.heads
+        for tail in tails:
+            if (row := rows[tail]) is theirs[tail] or row is NO_ROW:
+                row = rows[tail] = row[:]
+            row.append(number)
+            degrees[tail] += 1
+        return number

@@ -1,0 +1,60 @@
+"""The nodes and edges of the flow graph."""
+
+from typing import Literal
+
+from ..model import Step
+
+__all__ = ["Edge", "Node", "Service"]
+
+Service = Literal["", "server", "worker"]  # see `startup`
+
+
+class Node:
+    __slots__ = (
+        *("allowed", "barrier", "entry", "exposed", "id", "out", "reads", "seen", "stages", "step", "traffic"),
+        *("driven_globs", "driven_stages", "globs", "multiplexer", "resolver", "trusted", "whole"),
+        *("seen_start", "service", "title", "number"),
+    )
+
+    def __init__(self, id: str, reads: "Node | None" = None) -> None:
+        self.id = id
+        self.reads = reads  # on an access node: the target
+        self.number = -1  # in the graph's `columns`, while it is in the graph
+        self.step = Step(id)
+        self.entry = self.trusted = self.barrier = self.multiplexer = self.resolver = False
+        self.stages: tuple[int, ...] = ()
+        self.globs: tuple[str, ...] = ()  # by which it is a target of those
+        self.driven_stages: tuple[int, ...] = ()  # that a driven process passes by starting it, or writing it as code
+        self.driven_globs: tuple[str, ...] = ()
+        self.service: Service = ""
+        self.title = ""  # the name that people know a service by
+        self.seen_start = False  # while learning
+        self.exposed = False  # some route leads here from an entry
+        self.traffic = 0
+        self.seen = 0.0
+        self.allowed: frozenset[str] = frozenset()  # the origins that have an allowed use of it
+        self.whole: frozenset[str] = frozenset()  # those of them to which every use is allowed
+        self.out: dict[Node, Edge] = {}
+
+    @property
+    def spelled(self) -> tuple[str, ...]:
+        """Its globs, with those of its driven targets that name a place."""
+        return self.globs + tuple(glob for glob in self.driven_globs if ":*" not in glob)
+
+    def __repr__(self) -> str:
+        return f"Node({self.id!r})"
+
+
+class Edge:
+    __slots__ = ("new", "seen", "source", "target")
+
+    def __init__(self, source: Node, target: Node, new: bool) -> None:
+        self.source = source
+        self.target = target
+        self.new = new  # learning never saw it, and the operator has not accepted it; `FlowGraph.mark` changes it
+        self.seen = -1.0
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """As an operator names it, with an access node standing for its target."""
+        return (self.source.reads or self.source).id, (self.target.reads or self.target).id

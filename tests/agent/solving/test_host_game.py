@@ -1,0 +1,96 @@
+"""A snapshot is copied from the graph's columns. Here it is held against the graph's own objects."""
+
+import random
+
+import pytest
+
+from support.scripted import SECRET, STAGES, WEB, Script
+from tagtrap.agent.config.loading import config_from
+from tagtrap.agent.solving.arrays import game_of
+from tagtrap.agent.solving.host_game import snapshot
+from tagtrap.agent.solving.prices import Prices
+from tagtrap.agent.solving.snapshot import Snapshot
+from tagtrap.agent.solving.stand_ins import OTHER
+from tagtrap.game import Game
+from tagtrap.policy.model import Use
+from tagtrap.policy.tracking.flows import Flows
+from tagtrap.policy.tracking.graph import FlowGraph
+
+CONFIG = config_from({"stage": STAGES})
+PEER, PROC = "socket:out:tcp:192.0.2.9:80", "dir:/proc/1"
+IDS = [WEB, PEER, PROC, *(f"{kind}{n}" for kind in ("process:/bin/p", "file:/secret/", "dir:/d") for n in range(4))]
+
+
+def churned(seed):
+    """Nodes and edges come and go, and some targets are open."""
+    chance, graph = random.Random(seed), FlowGraph(CONFIG.model())
+    for _ in range(150):
+        one, other = (graph.add(id) for id in chance.sample(IDS, 2))
+        graph.learned_for += graph.learning
+        match chance.randrange(12):
+            case 0:
+                for edge in [edge for edge in graph.edges() if one in (edge.source, edge.target)]:
+                    graph.remove_edge(edge)
+                if not one.entry:
+                    graph.remove_node(one)
+            case 1 if other in one.out:
+                graph.remove_edge(one.out[other])
+            case 2 if other in one.out:
+                graph.mark(one.out[other], new=not one.out[other].new)
+            case 3:
+                graph.learning = not graph.learning
+            case 4:
+                graph.learn(Use(WEB, "control", "process:/bin/p0", "write", one.id), one)
+            case _:
+                graph.cross(one, other)
+    return graph
+
+
+@pytest.mark.parametrize("dead_routes", [False, True])
+@pytest.mark.parametrize("seed", range(25))
+def test_a_snapshot_has_the_graphs_edges_and_their_twins(seed, dead_routes):
+    graph = churned(seed)
+    taken = snapshot(graph, CONFIG, Prices.of(CONFIG), dead_routes=dead_routes)
+    doc = taken.doc()
+    ids = {node.id for node in doc.nodes}
+    expected = {
+        (source, target): edge.new
+        for edge in graph.edges()
+        if dead_routes or edge.source.id not in (PEER, PROC)
+        for source in (edge.source.id, OTHER + edge.source.id)
+        for target in (edge.target.id, OTHER + edge.target.id)
+        if {source, target} <= ids and source != OTHER + PEER
+    }
+    assert {node.id for node in graph.nodes.values() if node.traffic} <= ids
+    assert {(edge.source, edge.target): edge.new for edge in doc.edges if edge.target not in taken.globs} == expected
+    assert game_of(taken).to_doc() == Game.from_doc(doc).to_doc() == game_of(Snapshot.of_doc(doc)).to_doc()
+    assert snapshot(graph, CONFIG, Prices.of(CONFIG), dead_routes=dead_routes) == taken  # it left the graph alone
+
+
+def test_a_node_that_settled_early_risks_fewer_false_alarms_than_one_that_did_not():
+    flows = Flows(graph := FlowGraph(CONFIG.model()))
+    host = Script(flows.feed)
+
+    def writes(folder, programs):
+        for program in programs:
+            host.write(host.running(f"/bin/{program}"), f"file:/{folder}/x")
+
+    def costs():
+        return {node.id: node.arm_cost for node in snapshot(graph, CONFIG, Prices.of(CONFIG)).nodes()}
+
+    graph.learned_for = 10.0
+    writes("settled", "abcdefgh")
+    host.write(app := host.server(), "file:/reused/x")
+    graph.learned_for = 500.0
+    writes("middling", "a")
+    graph.learned_for = 1000.0
+    writes("late", "a")
+    host.read(app, SECRET)
+    host.read(mail := host.running("/srv/app"), "socket:in:tcp:25")
+    host.write(mail, "file:/reused/x")  # a new use, over a known edge
+    assert [costs()[f"dir:/{name}"] for name in ("settled", "middling", "late", "reused")] == [50, 100, 450, 450]
+    assert costs()[SECRET] == 0
+
+    graph.learning = False
+    writes("settled", "z")
+    assert costs()["dir:/settled"] == 450
