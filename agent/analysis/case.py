@@ -29,7 +29,7 @@ class Figures(Struct, frozen=True):
     upkeep: float
     loss: float
     rough: bool  # the time limit ended the search, so a better policy may exist
-    skips: bool = False  # `detection` is the least at any stage, and `unguardable` counts open targets
+    skips: bool = False  # `detection` is the least at any stage, and `unguardable` counts the routes to open targets
 
 
 @dataclass(frozen=True)

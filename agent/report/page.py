@@ -142,7 +142,7 @@ def _figures(facts: Facts) -> Iterator[Element]:
     yield tile("Inspected", fine(figures.inspected), "of traffic passes a trap, on average")
     yield tile("Armed", f"{figures.armed:,}", f"of {counted(len(case.flows.ids), 'node')}, at least some of the time")
     routes = f"{'route looks' if figures.unguardable == 1 else 'routes look'} like normal traffic all the way"
-    routes = "open targets, counted once for each entry" if figures.skips else routes
+    routes = "routes to open targets, one for each entry and target" if figures.skips else routes
     yield tile("Unguardable", f"{figures.unguardable:,}", routes, "warn" if figures.unguardable else "")
     if live := facts.live:
         newest = max((incident.last for incident in live.incidents), default=None)

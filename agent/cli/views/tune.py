@@ -84,7 +84,7 @@ def print_figures(columns: Mapping[str, Figures]) -> None:
         rows.insert(
             1,
             (
-                "Open targets" if next(iter(columns.values())).skips else "Unguardable routes",
+                "Routes to open targets" if next(iter(columns.values())).skips else "Unguardable routes",
                 *(f"{figures.unguardable:,}" for figures in columns.values()),
             ),
         )
