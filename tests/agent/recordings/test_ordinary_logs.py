@@ -113,6 +113,16 @@ def test_no_merge_has_only_what_the_log_shows(tmp_path):
     assert not any("*" in edge.target for edge in read_game(tmp_path / "game.json").edges)
 
 
+@pytest.mark.parametrize("flags", [[], ["--no-merge"]])
+def test_a_pid_file_is_named_as_a_barrier_only_if_every_node_is_asked_for(flags, tmp_path):
+    log = Log()
+    server = log.process(10, "/usr/sbin/nginx")
+    server.put("/run/nginx.pid")
+    server.child(11).exec("/usr/bin/dash")
+    done = tagtrap("import", "-", *flags, "-o", "game.json", cwd=tmp_path, input=bytes(log).decode())
+    assert ("barriers" in done.stderr) == (".pid" in done.stderr) == bool(flags)
+
+
 def test_a_log_of_logins_says_what_is_missing(tmp_path):
     log = Log()
     log.add([("USER_LOGIN", "pid=1 uid=0 msg='op=login res=success'")])
