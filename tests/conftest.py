@@ -28,3 +28,9 @@ def shared():
 def folder():
     with short_folder() as made:
         yield made
+
+
+def pytest_runtest_logreport(report):
+    """A run in a guest is long, so it shows each failure at once."""
+    if report.failed and os.environ.get("TAGTRAP_TEST_GUEST") and "TAGTRAP_TEST_ISLAND" not in os.environ:
+        print(f"\n{report.longreprtext}", flush=True)

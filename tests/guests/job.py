@@ -43,5 +43,7 @@ def _install(root):
         launcher.parent.mkdir(parents=True)
         launcher.write_text(LAUNCHER)
         launcher.chmod(0o755)
+    for folder in ("media", "mnt", "srv"):  # which the script of the package base-files would have made
+        (root / folder).mkdir()
     units = Path(shutil.copytree(ROOT / "packaging/systemd", root / "usr/lib/systemd/system"))
     shutil.copy(HERE / "job.service", units)
