@@ -1,7 +1,6 @@
 """Real programs, recorded by the real auditd under the rules that we print."""
 
 import json
-import os
 import shutil
 import signal
 import socket
@@ -12,6 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from support import narrow
 from support.agent import AgentProcess, short_folder
 from support.audit_log import Decoded, recording_rules
 from support.auditd import UID, auditd, kernel_rules, kernel_status, tool, turn
@@ -87,10 +87,10 @@ listener = socket.create_server(("127.0.0.1", 0))
 signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
 def serve():
     (connection := listener.accept()[0]).send(connection.recv(9))
-    signal.sigwait([signal.SIGHUP])
+    signal.sigwait([signal.SIGHUP]), connection.recv(9)  # if it ended at once, that could be logged before the signal
 server = spawn(serve)
 (client := socket.create_connection(listener.getsockname())).send(b"hello"); client.recv(9)
-os.kill(server, signal.SIGHUP); join(server)
+os.kill(server, signal.SIGHUP); client.close(); join(server)
 step(listener.getsockname()[1]); listener.accept()[0].recv(9)
 """
 
@@ -194,26 +194,21 @@ def test_busy_pipelines_lose_no_flow_and_mix_none():
         assert decoded.reached_from(f"file:{daemon.work}/in{number}") == {f"file:{daemon.work}/out{number}"}
 
 
-@pytest.mark.skipif(os.uname().machine != "x86_64", reason="the program is written for x86")
 def test_32_bit_program(tmp_path):
-    # Without a C library: open, read, then socketcall to make a UDP socket, connect it and send.
-    source = r"""
-        static int call(int n, int a, int b, int c) {
-            int r; asm volatile("int $0x80" : "=a"(r) : "a"(n), "b"(a), "c"(b), "d"(c) : "memory"); return r;
-        }
+    source = """
         void _start(void) {
-            char data[8]; call(3, call(5, (int)"secret", 0, 0), (int)data, 8);
-            int made[] = {2, 2, 0}, s = call(102, 1, (int)made, 0);
-            int to[] = {s, (int)ADDRESS, 16}, sent[] = {s, (int)data, 5, 0};
-            call(102, 3, (int)to, 0); call(102, 9, (int)sent, 0); call(252, 0, 0, 0);
+            char data[8];
+            call(READ, call(OPEN, (long)"secret", 0, 0), (long)data, 8);
+            int out = socket_call(SOCKET, 2, 2, 0, 0);
+            socket_call(CONNECT, out, (long)"ADDRESS", 16, 0), socket_call(SEND, out, (long)data, 5, 0);
+            call(EXIT_GROUP, 0, 0, 0);
         }
     """
     with socket.socket(type=socket.SOCK_DGRAM) as receiver:
         receiver.bind(("127.0.0.1", 0))
         port = receiver.getsockname()[1]
         address = "".join(f"\\x{byte:02x}" for byte in b"\2\0" + port.to_bytes(2) + b"\x7f\0\0\1" + bytes(8))
-        compiler = ["gcc", "-m32", "-nostdlib", "-static", "-fno-pic", "-fno-stack-protector", f'-DADDRESS="{address}"']
-        subprocess.run([*compiler, "-xc", "-", "-o", tmp_path / "old"], input=source.encode(), check=True)
+        narrow.build(source.replace("ADDRESS", address), tmp_path / "old")
         with auditd(recording_rules()) as daemon:
             job(daemon)
             daemon.run([shutil.copy(tmp_path / "old", daemon.work)])

@@ -1,10 +1,10 @@
-import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from support import narrow
 from tagtrap.policy.events import Link, Map, Read, Rename, Unlink, Write
 
 pytestmark = pytest.mark.kernel
@@ -241,12 +241,8 @@ def test_what_was_open_before_the_start(watch, file, folder):
         assert watched.of(Map, node=file("table"), writable=True)
 
 
-@pytest.mark.skipif(os.uname().machine != "x86_64", reason="the program is for i386")
 def test_32_bit_calls(run, file, folder):
-    source = Path(__file__).with_name("narrow.c")
-    subprocess.run(
-        ["gcc", "-m32", "-nostdlib", "-static", "-fno-pic", "-O1", source, "-o", folder / "narrow"], check=True
-    )
+    narrow.build(Path(__file__).with_name("narrow.c").read_text(), folder / "narrow")
     (folder / "mapped").write_text("data")
     watched = run(["./narrow"])
     assert watched.reached_from(file("secret")) == {file("out"), file("moved")}
