@@ -1,7 +1,7 @@
 """The interface of a sensor: a source of live events. Entry point group: `tagtrap.sensors`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from msgspec import Struct
@@ -62,6 +62,12 @@ class Sensor(ABC):
 
     def forget_repeats(self) -> None:  # noqa: B027
         """From now on, reports each flow once more, even if it was reported before. Called at every draw."""
+
+    def vet(self, gained: Iterable[Hashable]) -> None:  # noqa: B027
+        """Says that all events so far have been taken in, and that only these processes gained since the last call.
+
+        A sensor that drops repeats then knows that the others have nothing new to pass on.
+        """
 
     def name_by(self, guarded: Guarded, earlier: Mapping[tuple[int, float], str]) -> None:  # noqa: B027
         """Says which of a file's names to report. Called at the start, and whenever the model changes.

@@ -17,6 +17,7 @@ from ..plugins import load_plugin
 from ..sensor import Scope, Sensor
 from .flows import Flows
 from .holdings import holdings_of
+from .origins import Process
 
 __all__ = ["Feed"]
 
@@ -44,6 +45,8 @@ class Feed:
         self._owner: int | None = None
         self._sweeps = 0
         self._pending: list[Event] = []
+        self._gained: set[Process] = set()  # since the sensor was last told
+        flows.listeners.append(lambda process: self._gained.add(process) if self.sensor else None)
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
 
@@ -153,6 +156,9 @@ class Feed:
                 self.flows.feed(events)
             finally:
                 del self._pending[: self.flows.events - before]  # an event that raises loses only itself
+            if events and not self._pending:
+                self.sensor.vet([process.key for process in self._gained])
+                self._gained.clear()
             if self._sweeps != self.flows.holders.sweeps:  # what was evicted must be reported anew
                 self._sweeps = self.flows.holders.sweeps
                 self.sensor.forget_repeats()

@@ -31,9 +31,9 @@ INLINE void map_file(struct work *w, struct process *process, u64 file, bool sha
 {
     if (!describe(w, file, READ) || !w->object.key || w->object.kind == CHANNEL)
         return;
-    if (shared) /* writable if mprotect could make it so */
-        share(w, process, GET(file, file, f_mode) & FMODE_WRITE);
-    if (code || !shared)
+    bool writable = GET(file, file, f_mode) & FMODE_WRITE; /* if mprotect could make it so */
+    bool reported = shared && share(w, process, writable);
+    if (code || !reported)
         read_as(w, process, code ? CODE : PLAIN);
 }
 

@@ -59,7 +59,7 @@ GLOBAL int report_move(struct work *w, struct process *process, struct call *cal
     if (!submit(w, linking ? LINK : RENAME, process->key, key))
         return 0;
     mark_object(key, mode != REPORTING && !file->key ? STRONG : strength);
-    raise_object(key, 0, first_time().stamp);
+    raise_object(key, false, 0, first_time().stamp);
     return 0;
 }
 

@@ -47,6 +47,22 @@ SEC("raw_tp") int forget_repeats(void *context)
     return 0;
 }
 
+/* Arguments: the kernel's pid and the key of a process that the agent has found to have gained. */
+SEC("raw_tp") int note_gain(u64 *context)
+{
+    struct process *process = process_at(context[0]);
+    if (process && process->key == context[1])
+        raise_process(process, 0, first_time().stamp, false);
+    return 0;
+}
+
+/* Argument: the place in the ring up to which the agent has noted every gain. */
+SEC("raw_tp") int set_vetted(u64 *context)
+{
+    vetted = context[0];
+    return 0;
+}
+
 /* Arguments: `mode`, `round_now`, `sources`, `landmark_lengths` and `reassured`. */
 SEC("raw_tp") int set_filter(u64 *context)
 {
@@ -93,7 +109,7 @@ SEC("iter/task") int seed_roles(struct bpf_iter__task *context)
         return 0;
     u32 pid = visible_pid(w->task);
     u8 *role = bpf_map_lookup_elem(&roles, &pid);
-    struct process *process = role && admit(w->task, *role == MUTED_ROLE) ? process_of(w->task) : NULL;
+    struct process *process = role && admit(w, w->task, *role == MUTED_ROLE) ? process_of(w->task) : NULL;
     if (process && *role == MEMBER_ROLE)
         process->in_tree = true;
     return 0;

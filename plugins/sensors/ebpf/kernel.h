@@ -108,6 +108,7 @@ SETTING struct {
 
 /* `load` gives up to 8 bytes of kernel memory, or 0 from a bad address. direct.bpf.c says why there are two. */
 #ifdef DIRECT_LOADS
+enum { QUICK_LOADS = true };
 extern void *bpf_rdonly_cast(void *address, u32 type) __attribute__((section(".ksyms")));
 
 INLINE u64 load(u64 address, const int size)
@@ -117,6 +118,8 @@ INLINE u64 load(u64 address, const int size)
     return size == 8 ? *(u64 *)at : size == 4 ? *(u32 *)at : size == 2 ? *(u16 *)at : *(u8 *)at;
 }
 #else
+enum { QUICK_LOADS = false };
+
 INLINE u64 load(u64 address, const int size)
 {
     u64 value = 0;

@@ -23,7 +23,7 @@ _ROWS, _INDEX_ROWS, _WORDS = 1 << 16, 1 << 7, 4  # `marks`, and `struct row`
 _INDEX_BITS = 64 * _INDEX_ROWS
 _IS_MAPPED, _IS_MAPPED_WRITABLE = 1, 2
 _BETWEEN_PASSES = 0.02  # seconds, in which a hook that looked at the old marks has long finished
-_SHARE = 0.005  # of the agent's time that sweeping may take
+_SHARE = 0.002  # of the agent's time that sweeping may take
 _AT_LEAST_EVERY = 60.0  # seconds, for what has stopped holding an origin
 _FILTERING_SHARE = 0.2  # while it waits to filter, a pass soon pays for itself
 
@@ -47,7 +47,7 @@ class Marks:
         self._held: set[int] = set()
         self._by_row: dict[int, tuple[int, ...]] = {}
         self._sweeping = self._stale = False
-        self._swept = self._not_before = 0.0
+        self._swept = self._not_before = self._spent = 0.0
         self._strong = b""
         self.cut: int | None = None
         """The place in the ring at which `take_stock` is to be called."""
@@ -85,12 +85,14 @@ class Marks:
         if not self._sweeping:
             self._sweeping, self._stale, self._round = True, False, self._round ^ 1
             self._tell()
+        began = time.thread_time()
         self._strong = self._memory[:]
+        self._spent = time.thread_time() - began
         self.cut = produced()
 
     def take_stock(self) -> None:
         """Ends the pass. The agent must have taken in all events up to `cut`."""
-        began = time.thread_time()
+        began = time.thread_time() - self._spent
         holdings = self._holdings()
         keys = cast(set[int], {*holdings.keys, *_salted(holdings.mapped, _IS_MAPPED)})
         keys.update(_salted(holdings.writable, _IS_MAPPED_WRITABLE))

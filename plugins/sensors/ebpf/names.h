@@ -14,7 +14,15 @@ INLINE u32 name_length(u64 dentry) { return GET(dentry, dentry, d_name.hash_len)
 
 INLINE void prepend_component(struct work *w, u64 dentry)
 {
-    prepend_bytes(w, GET(dentry, dentry, d_name.name), name_length(dentry));
+    u64 name = GET(dentry, dentry, d_name.name), length = name_length(dentry);
+    if (QUICK_LOADS && length <= 3 * 8) { /* whole words from its end: what lies before it is overwritten next */
+        u64 *end = extend(w, 0);
+        for (int n = 1; n <= 3; n++)
+            end[-n] = load(name + length - 8 * n, 8);
+        extend(w, length);
+    } else {
+        prepend_bytes(w, name, length);
+    }
     PREPEND(w, char, '/');
 }
 

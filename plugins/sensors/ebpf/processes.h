@@ -51,11 +51,12 @@ GLOBAL int in_cgroup(u64 task)
     return false;
 }
 
-/* The pid, the parent's pid, the uid and the start time. */
+/* The pid, the parent's pid, the uid, the start time and the kernel's own pid. */
 INLINE void prepend_identity(struct work *w, u64 task)
 {
     u64 started = GET(leader_of(task), task_struct, start_boottime);
     u32 uid = uid_of(task), pid = visible_pid(task), parent = visible_pid(GET(task, task_struct, real_parent));
+    PREPEND(w, u32, GET(task, task_struct, tgid));
     PREPEND(w, u64, started);
     PREPEND(w, u32, uid);
     PREPEND(w, u32, parent);
@@ -135,10 +136,13 @@ GLOBAL int announce(struct work *w, struct process *process, u64 task, u32 op)
     return 0;
 }
 
-/* Enters the task's process, starting from a copy of `process`. */
-INLINE struct process *enroll(struct process *process, u64 task)
+/* Enters the task's process, starting from a copy of `w->newcomer`. */
+INLINE struct process *enroll(struct work *w, u64 task)
 {
-    u32 pid = GET(task, task_struct, tgid);
+    u32 pid = GET(task, task_struct, tgid), index = w->index;
+    if (!(w = bpf_map_lookup_elem(&workspaces, &index))) /* Linux 6.1 takes no map value from a function's argument */
+        return NULL;
+    struct process *process = &w->newcomer;
     process->key = process->life = mix(pid, GET(leader_of(task), task_struct, start_boottime));
     process->pid = pid, process->born = second, process->account = process->account ?: process->key;
     process->alias = alias_of(task, 0);
@@ -162,12 +166,13 @@ INLINE bool is_helper(u64 parent)
 }
 
 /* Enters a process whose start was not seen. */
-GLOBAL int admit(u64 task, int muted)
+GLOBAL int admit(struct work *w, u64 task, int muted)
 {
-    if (GET(task, task_struct, flags) & PF_KTHREAD || !is_alive(task) || !visible_pid(task))
+    if (!w || GET(task, task_struct, flags) & PF_KTHREAD || !is_alive(task) || !visible_pid(task))
         return false;
-    struct process process = {.owes_name = true, .muted = muted || is_helper(GET(task, task_struct, real_parent))};
-    return enroll(&process, task) != NULL;
+    muted = muted || is_helper(GET(task, task_struct, real_parent));
+    w->newcomer = (struct process){.owes_name = true, .muted = muted};
+    return enroll(w, task) != NULL;
 }
 
 /* The process of `w->task` if it is in the scope, with all that must come before its next event sent. */
@@ -177,7 +182,7 @@ INLINE struct process *actor(struct work *w)
     if ((w->standing & RANK) <= OUTSIDE && !covered(task))
         return NULL;
     struct process *process = process_of(task);
-    if (!process && settings.scope != SCOPE_TREE && admit(task, false))
+    if (!process && settings.scope != SCOPE_TREE && admit(w, task, false))
         process = process_of(task);
     if (!process || process->muted)
         return NULL;
@@ -219,20 +224,20 @@ INLINE void forked(struct work *w, u64 task)
         return; /* a thread */
     bpf_map_delete_elem(&processes, &pid); /* in case a process was admitted just as it ended */
     unsettle(pid);
-    struct process *parent = actor(w), child = {};
+    struct process *parent = actor(w), *child = &w->newcomer;
     if (parent) {
-        child = *parent;
-        child.parent = parent->key, child.owes_fork = true;
+        *child = *parent;
+        child->parent = parent->key, child->owes_fork = true;
         u32 strength = mode == REPORTING ? UNMARKED : process_strength(parent);
-        child.account = strength || mode != FILTERING ? w->account : 0;
-        struct process *entered = enroll(&child, task);
+        child->account = strength || mode != FILTERING ? w->account : 0;
+        struct process *entered = enroll(w, task);
         announce(w, entered, task, RUNNING);
         mark_process(entered, strength);
         return;
     }
     parent = process_of(w->task);
     if (parent && (parent->in_tree || is_helper(w->task)))
-        admit(task, is_helper(w->task));
+        admit(w, task, is_helper(w->task));
 }
 
 INLINE void executed(struct work *w, u64 binary)

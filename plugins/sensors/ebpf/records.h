@@ -1,7 +1,7 @@
 /* The records that go through the ring, which records.py decodes, and the workspace in which they are made. */
 #pragma once
 #include "keys.h"
-#include "shares.h"
+#include "versions.h"
 
 enum op {
     READ, WRITE, UNLINK, UNLINK_LAST, MAP_READ, MAP_WRITE, RENAME, LINK,
@@ -84,6 +84,7 @@ struct work {
     u64 account;  /* whose share of the ring the records take */
     u32 weight;   /* for how many uses this one counts, if it goes unreported */
     u32 start;    /* of the record */
+    u32 index;    /* in `workspaces` */
     u8 leaf;
     u64 peer, peer_length; /* where in the process the sockaddr of this message is */
     u64 buffer, received;  /* where in the process the bytes that it has just read are, and how many */
@@ -96,6 +97,7 @@ struct work {
     struct ends ends;
     struct object object, held;
     struct use use;
+    struct process newcomer;
     struct feeder feeders[FEEDER_DEPTH];
     struct { u64 from, size, process; } line;
     struct { u64 dentry, mount, top, top_mount; u32 length, skip, limit, below_top; bool done; } climb;
@@ -108,11 +110,12 @@ struct work {
 
 /* Programs that can interrupt each other have a workspace each. */
 enum { AT_ENTRY, AT_EXIT, AT_LIFECYCLE, AT_URING, AT_SEEDING, WORKSPACES };
-enum { NO_WAKEUP = 1 };
+enum { NO_WAKEUP = 1, MAX_WAITING = 1 << 16 };
 enum loss { RING_FULL, TABLE_FULL, UNREADABLE_NAME, LOSSES };
 
 MAP(workspaces, MAP_PERCPU_ARRAY, u32, struct work, WORKSPACES, 0);
-/* The agent waits on this, and not on the ring, so that what only counts traffic never wakes it. */
+/* The agent waits on this, and not on the ring. Waking it costs far more than a record does, so what cannot bring
+ * a process anything waits for its next round: counts of traffic, writes to channels, and most reads from them. */
 RING(bell, 4096);
 MAP(losses, MAP_ARRAY, u32, u64, LOSSES, 0);
 
@@ -120,7 +123,7 @@ INLINE struct work *workspace(u32 index, u64 task)
 {
     struct work *w = bpf_map_lookup_elem(&workspaces, &index);
     if (w) {
-        w->task = task;
+        w->task = task, w->index = index;
         w->peer = w->received = w->standing = w->account = w->weight = 0;
         w->again = w->stdin = false;
         w->start = RECORD_BYTES, w->leaf = 0;
@@ -165,6 +168,12 @@ INLINE void prepend_length(struct work *w, u32 end)
     PREPEND(w, u16, length);
 }
 
+INLINE void ring_bell(struct work *w)
+{
+    if (!bpf_ringbuf_query(&bell, RING_WAITING))
+        bpf_ringbuf_output(&bell, &w->number, sizeof(u64), 0);
+}
+
 INLINE bool submit_counted(struct work *w, u8 op, u64 process, u64 key, u16 pair, u32 repeats)
 {
     u64 time = bpf_ktime_get_boot_ns();
@@ -174,11 +183,13 @@ INLINE bool submit_counted(struct work *w, u8 op, u64 process, u64 key, u16 pair
     w->start = RECORD_BYTES, w->leaf = 0;
     op %= 1 << MANNER_SHIFT;
     bool of_file = op == REFUSED || (op < FORK && (key || op > WRITE) && size > sizeof(*head));
-    bool admitted = within_share(w->account, size, of_file);
+    bool can_wait = op == SAMPLE || op == COUNT || (op <= WRITE && size == sizeof(*head)); /* or it is of a channel */
+    u64 waiting = bpf_ringbuf_query(&ring, RING_WAITING);
+    bool admitted = waiting < ring_size / 8 || within_share(w->account, size, of_file);
     OPAQUE(size);
     if (size <= RECORD_BYTES && admitted && !bpf_ringbuf_output(&ring, head, size, NO_WAKEUP)) {
-        if (op != SAMPLE && op != COUNT && !bpf_ringbuf_query(&bell, RING_WAITING))
-            bpf_ringbuf_output(&bell, head, sizeof(u64), 0);
+        if (!can_wait || waiting >= MAX_WAITING)
+            ring_bell(w);
         return true;
     }
     if (op == SAMPLE) /* nothing flowed */

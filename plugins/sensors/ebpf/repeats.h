@@ -11,19 +11,20 @@
 #include "sources.h"
 #include "speakers.h"
 
-enum { PAIRS = 1 << 15, WAYS = 4 };
+enum { PAIRS = 1 << 15, WAYS = 4, MAPPINGS = 1 << 12 };
 enum { SAMPLE_WEIGHT = 512 }; /* while marks filter, one unreported use in so many is counted, as that many */
 
 struct pair {
     u64 tag;
     u64 proof; /* of the pair and the versions, in one word so that no race can mix two pairs */
     u32 seen;  /* the source's version */
-    u32 visitor, intake; /* the process's, at the last visit */
+    u32 intake; /* the version of the process's, at the last visit */
     u32 repeats;
     bool prepaid; /* its record moved no data, as when a file is created, and so stands for the first repeat */
 };
 
 MAP(pairs, MAP_ARRAY, u32, struct pair[WAYS], PAIRS / WAYS, 0);
+MAP(mappings, MAP_ARRAY, u32, u64, MAPPINGS, 0); /* each a hash of a process and of a file that it has mapped */
 
 bool uncounted; /* some pair holds repeats */
 
@@ -35,18 +36,19 @@ INLINE void forget_pairs(void)
 
 INLINE bool is_sampled(void) { return bpf_get_prandom_u32() % SAMPLE_WEIGHT == 0; }
 INLINE u32 random_weight(void) { return mode != FILTERING ? 1 : is_sampled() ? SAMPLE_WEIGHT : 0; }
+INLINE u32 place_of(struct object *object) { return place_index(object->key, object->kind == CHANNEL); }
 INLINE u8 op_of(struct use *use) { return use->op | use->manner << MANNER_SHIFT; }
 INLINE u64 proof_of(struct use *use) { return mix(use->tag, (u64)use->visitor << 32 | use->seen); }
 INLINE u32 take_repeats(struct pair *pair) { return pair->repeats ? __sync_lock_test_and_set(&pair->repeats, 0) : 0; }
 
 /* What the data comes from: NULL for a peer outside the scope. */
-INLINE struct holder *source_of(struct process *process, u64 key, u32 op)
+INLINE struct holder *source_of(struct process *process, struct object *object, u32 op)
 {
     if (op != READ)
         return &process->holder;
-    struct place *place = key ? place_at(place_index(key)) : NULL;
-    if (place && place->live && place->mapped == key >> 32)
-        catch_up(&place->holder);
+    struct place *place = object->key ? place_at(place_of(object)) : NULL;
+    if (place && place->live && place->mapped == object->key >> 32)
+        catch_up(&place->holder, NULL);
     return place ? &place->holder : NULL;
 }
 
@@ -63,13 +65,15 @@ INLINE bool takes_over(struct process *process, struct news *news, u32 manner)
 INLINE bool take_in(struct process *process, struct pair *pair, struct news *news, struct use *use)
 {
     bool brought = !use->known || pair->seen != use->seen;
-    if (brought && (int)travel(news, &process->holder) | takes_over(process, news, use->manner))
-        __sync_fetch_and_add(&process->intake, 1);
-    else if (use->visits && pair->intake != process->intake)
-        *news = news_since(&process->holder, pair->visitor);
-    else
+    brought = brought && (int)travel(news, &process->holder) | takes_over(process, news, use->manner);
+    if (!brought) {
+        if (!use->visits || pair->intake == process->intake.version)
+            return false;
+        *news = news_since(&process->intake, &process->guesses, pair->intake);
+    }
+    if (news->distance == NO_NEWS)
         return false;
-    raise_process(process, news->distance, news->stamp);
+    raise_process(process, news->distance, news->stamp, !brought);
     return true;
 }
 
@@ -124,16 +128,20 @@ GLOBAL int report_use(struct work *w, struct process *process)
         mark_process(process, use->strength);
     else if (use->strength && use->op == WRITE && key)
         mark_object(key, use->strength);
-    struct holder *source = source_of(process, key, use->op);
-    struct news news = !use->known ? first_time() : source ? news_since(source, pair->seen) : (struct news){};
+    struct holder *source = source_of(process, &w->object, use->op);
+    struct guesses *guesses = use->op == READ ? NULL : &process->guesses;
+    struct news news = !use->known ? first_time() : source ? news_since(source, guesses, pair->seen) : (struct news){};
     if (w->object.kind == CHANNEL && use->op == WRITE)
         note_speaker(process, key);
     bool heard = speaker.life && has_heard_it(process, &speaker, use->manner, &news);
-    if (use->op == READ && !heard)
+    if (use->op == READ && !heard) {
         use->visitor += take_in(process, pair, &news, use) & use->visits;
-    else if (use->op == WRITE && key)
-        raise_object(key, news.distance, news.stamp);
-    pair->tag = use->tag, pair->seen = use->seen, pair->visitor = use->visitor, pair->intake = process->intake;
+        if (w->object.kind == CHANNEL)
+            ring_bell(w);
+    } else if (use->op == WRITE && key && news.distance != NO_NEWS) {
+        raise_object(key, w->object.kind == CHANNEL, news.distance, news.stamp);
+    }
+    pair->tag = use->tag, pair->seen = use->seen, pair->intake = process->intake.version;
     pair->prepaid = w->again, pair->proof = proof_of(use);
     return 0;
 }
@@ -165,7 +173,7 @@ GLOBAL int flow_as(struct work *w, struct process *process, u32 op, u32 manner)
     use->op = op, use->manner = manner, use->visits = op == READ && w->object.kind != CHANNEL;
     if (process->maps || process->shares)
         catch_up_with_maps(process);
-    struct holder *source = source_of(process, w->object.key, op);
+    struct holder *source = source_of(process, &w->object, op);
     use->seen = source ? source->version : 0, use->visitor = use->visits ? process->holder.version : 0;
     if (is_clean(w, process)) {
         if (w->weight && !w->again) {
@@ -206,20 +214,27 @@ INLINE int flow(struct work *w, struct process *process, u32 op)
     return flow_as(w, process, WRITE, w->object.key && w->object.executable);
 }
 
-/* Reports a shared mapping of `w->object`, even a clean one: an origin may reach either side later. */
+/* Reports a shared mapping of `w->object`, even a clean one: an origin may reach either side later. Returns false if
+ * the process has made it before, as PHP does with its time zone for each page. A mapping counts until the next exec. */
 GLOBAL int share(struct work *w, struct process *process, int writable)
 {
     if (!w || !process)
-        return 0;
+        return true;
+    u64 id = mix(mix(process->life + generation, w->object.key), w->object.label + writable);
+    u32 index = id % MAPPINGS;
+    u64 *last = bpf_map_lookup_elem(&mappings, &index);
+    if (!last || *last == id)
+        return false;
     read_original(w, process, PLAIN);
     u32 strength = mode == REPORTING ? UNMARKED : object_strength(w);
     prepend_name(w);
     if (!submit(w, writable ? MAP_WRITE : MAP_READ, process->key, w->object.key))
-        return 0;
+        return true;
     if (mode != REPORTING)
         mark_mapping(process, w->object.key, writable, strength);
     note_mapping(process, w->object.key, writable);
-    return 0;
+    *last = id;
+    return true;
 }
 
 static long count_step(u32 bucket, struct work **context)

@@ -5,7 +5,7 @@ import mmap
 import select
 import struct
 import time
-from collections.abc import Container
+from collections.abc import Container, Hashable
 from typing import Final
 
 from ....policy.events import (
@@ -45,7 +45,7 @@ _MAX_RECORD = 16384
 _BATCH_BYTES = 1 << 18  # about 3,000 events
 _BUSY = 1 << 31
 _HEAD = struct.Struct("<I4xBBHIQqq")  # the ring's own header, then `struct head`
-_PROCESS = struct.Struct("<IIIQ")
+_PROCESS = struct.Struct("<IIIQI")
 
 
 class Bell:
@@ -81,7 +81,7 @@ class Ring:
         self._data = mmap.mmap(descriptor, page + size + _MAX_RECORD, prot=mmap.PROT_READ, offset=page)
         self._consumed, self._produced = memoryview(self._consumer).cast("Q"), memoryview(self._producer).cast("Q")
         self._programs: dict[int, str] = {}  # of each live process
-        self._pids: dict[int, int] = {}
+        self._pids: dict[Hashable, tuple[int, int]] = {}  # the agent's name for it, and the kernel's
         self.found = 0  # processes whose start was not seen
         # Whose repeats each place in the kernel's filter is counting.
         self._pair_programs = [UNKNOWN_PROGRAM] * _PAIRS
@@ -156,7 +156,10 @@ class Ring:
         return set(self._programs)
 
     def describe(self, process: int) -> str | None:
-        return f"{self._programs[process]} (pid {self._pids[process]})" if process in self._programs else None
+        return f"{self._programs[process]} (pid {self._pids[process][0]})" if process in self._programs else None
+
+    def kernel_pid(self, process: Hashable) -> int | None:
+        return pids[1] if (pids := self._pids.get(process)) else None
 
     def bury(self, ended: Container[int]) -> list[Event]:
         """The exits of those among the `ended` processes whose own record was lost."""
@@ -195,9 +198,9 @@ class Ring:
             address = ipaddress.IPv6Address(body[:16])
             port = int.from_bytes(key.to_bytes(2, "little"))
             return Peer(now, process, self._names.node(body[16:]), str(address.ipv4_mapped or address), port)
-        pid, parent, uid, nanoseconds = _PROCESS.unpack_from(body)
+        pid, parent, uid, nanoseconds, kernel_pid = _PROCESS.unpack_from(body)
         started = nanoseconds * TICKS // 10**9 / TICKS  # rounded as /proc rounds it
-        self._pids[process] = pid
+        self._pids[process] = pid, kernel_pid
         self.found += op == _RUNNING
         if op == _FORK:
             self._programs[process] = self._programs.get(key, UNKNOWN_PROGRAM)

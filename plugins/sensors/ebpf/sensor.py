@@ -7,7 +7,7 @@ import os
 import struct
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -112,6 +112,14 @@ class EbpfSensor(Sensor):
         with self._lock:
             if not self._closed:
                 self._programs.run("forget_repeats")
+
+    def vet(self, gained: Iterable[Hashable]) -> None:
+        with self._lock:
+            if not self._closed:
+                for process in gained:
+                    if isinstance(process, int) and (pid := self._ring.kernel_pid(process)):
+                        self._programs.run("note_gain", pid, process)
+                self._programs.run("set_vetted", self._ring.consumed)
 
     def name_by(self, guarded: Guarded, earlier: Mapping[tuple[int, float], str]) -> None:
         with self._lock:

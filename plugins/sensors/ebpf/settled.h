@@ -69,12 +69,12 @@ GLOBAL int settle_use(struct work *w, u64 file, u32 op)
     if (opened.sock && (GET(opened.sock, sock_common, skc_state) != TCP_ESTABLISHED || w->ends.remote.port == DNS_PORT))
         return 0;
     u64 key = op == READ ? w->object.key : 0;
-    struct place *place = key ? place_at(place_index(key)) : NULL;
+    struct place *place = key ? place_at(place_of(&w->object)) : NULL;
     if (place && w->object.kind != CHANNEL && (place->live || strength_of(mix(key, IS_MAPPED_WRITABLE))))
         return 0; /* its content can change with no call at all */
     u64 id = use_id(w->standing, &opened, op, w->stdin);
     struct settled *use = settled_at(id);
     if (use)
-        use->place = place ? place_index(key) : NO_PLACE, use->proof = id + (place ? w->use.seen : 0);
+        use->place = place ? place_of(&w->object) : NO_PLACE, use->proof = id + (place ? w->use.seen : 0);
     return 0;
 }

@@ -10,7 +10,7 @@
 #include "standing.h"
 
 enum { MAX_ACCOUNTS = 1024, FILES_MULTIPLE = 2, OTHERS_MULTIPLE = 8, FLOOD = 1000 /* losses a second */ };
-enum { RING_WAITING, RING_SIZE, RING_CONSUMED };
+enum { RING_WAITING, RING_SIZE, RING_CONSUMED, RING_PRODUCED };
 
 struct account {
     u64 lost;
@@ -32,11 +32,11 @@ INLINE struct account *account_of(u64 owner)
     return bpf_map_lookup_elem(&accounts, &owner);
 }
 
-/* Whether there is room for the record. If so, it is charged. */
+/* Whether there is room for the record in a ring that is over an eighth full. If so, it is charged. */
 GLOBAL int within_share(u64 owner, u64 bytes, int of_file)
 {
     u64 waiting = bpf_ringbuf_query(&ring, RING_WAITING), size = ring_size;
-    struct account *account = waiting < size / 8 ? NULL : account_of(owner);
+    struct account *account = account_of(owner);
     if (!account)
         return true;
     if ((s32)(account->floods[BOUNDED(of_file, 2)].until - second) > 0)

@@ -58,7 +58,9 @@ GLOBAL int has_heard_it(struct process *reader, struct speaker *speaker, u32 man
         return true;
     last->version = version, last->proof = mix(both, version);
     struct process *writer = known ? process_at(speaker->pid) : NULL;
-    *news = writer && writer->life == life ? (struct news){nearest_since(&writer->holder, before), speaker->stamp}
-                                           : first_time();
-    return false;
+    if (writer && writer->life == life)
+        *news = (struct news){nearest_since(&writer->holder, &writer->guesses, before), speaker->stamp};
+    else
+        *news = first_time();
+    return news->distance == NO_NEWS;
 }

@@ -1,4 +1,4 @@
-"""Leaving out clean flows misses nothing: two sensors watch the same processes, and only one of them is narrowed."""
+"""Leaving out clean flows misses nothing: two sensors watch the same processes, and only one is narrowed and vetted."""
 
 import contextlib
 import os
@@ -38,6 +38,7 @@ class Engine:
         self.feed.start("ebpf", Scope(tree=pid), {}, "")
         if not narrow:
             self.feed.sensor.narrow = lambda entries, holdings: None
+            self.feed.sensor.vet = lambda gained: None
 
     def holders(self):
         holders = self.flows.holders
@@ -221,6 +222,34 @@ def test_an_origin_that_crosses_two_mappings_with_no_call_in_between(twins):
         both.do(2, "get('inbox/letter'), put('work/a')")
         both.do(3, "os.pread(keep('work/b'), 1, 0), put('vault/out')")
     assert both.agree() == {("letter", "out")}
+
+
+RELAY = {1: "os.pwrite(keep('spool/a'), b'x', 0)", 2: "os.pread(keep('spool/a'), 1, 0), put('vault/out')"}
+
+
+def test_news_that_brought_no_origin_goes_no_further_once_it_is_vetted(twins, file):
+    both = twins()
+
+    def relayed_after(name):
+        both.do(1, f"get('{name}')")
+        return both.names_reported(lambda: [both.do(*step) for step in RELAY.items()])[file("vault/out")]
+
+    both.puppets.hear_from_outside(1)
+    assert relayed_after("work/a")
+    relayed_after("work/b")  # the second puppet has just gained, which renews its own repeats
+    assert [relayed_after(name) for name in ("work/c", "work/d", "spool/b")] == [0, 0, 0]
+    assert relayed_after("inbox/letter")
+    assert ("letter", "out") in both.agree()
+
+
+def test_news_goes_on_until_it_is_vetted(twins):
+    both = twins()
+    both.puppets.hear_from_outside(1)
+    both.names_reported(lambda: [both.do(*step) for step in RELAY.items()])
+    with both.narrow.feed.paused():
+        for step in ((1, "get('inbox/letter')"), *RELAY.items()):
+            both.do(*step)
+    assert ("letter", "out") in both.agree()
 
 
 def test_origins_from_before_the_filter_are_followed(twins):

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from tagtrap.policy.events import Exec, Exit, Fork, Read, Repeats, Running, Write
+from tagtrap.policy.events import Exec, Exit, Fork, Map, Read, Repeats, Running, Write
 
 pytestmark = pytest.mark.kernel
 
@@ -118,6 +118,25 @@ def test_what_comes_through_a_shared_mapping_is_not_hidden(run, file, folder):
     assert watched.events.index(watched.of(Write, node=file("out"))[-1]) > watched.events.index(
         watched.of(Read, node=file("secret"))[0]
     )
+
+
+def test_a_mapping_that_is_made_for_each_request_is_reported_once(run, file, folder):
+    (folder / "zone").write_text("data")
+    watched = run("""
+        for _ in range(300):
+            with open("zone") as zone, mmap.mmap(zone.fileno(), 0, mmap.MAP_SHARED, mmap.PROT_READ):
+                put("log")
+        mmap.mmap(os.open("zone", os.O_RDWR), 0)
+    """)
+    assert [event.writable for event in watched.of(Map, node=file("zone"))] == [False, True]
+    assert len(watched.of(Write, node=file("log"))) < 10
+
+
+def test_reads_of_the_same_files_do_not_keep_renewing_each_other(run, file, folder):
+    for n in range(20):
+        (folder / f"page{n}").write_text("data")
+    watched = run("for _ in range(50):\n for n in range(20): get(f'page{n}')")
+    assert 1 <= len(watched.of(Read, node=file("page0"))) <= 3
 
 
 def holdings(steps):
