@@ -11,9 +11,9 @@
 #pragma once
 #include "versions.h"
 
-/* A look at a random row misses the processor's caches and its TLB. So a few more rows have one bit for each key, and
- * while there are few marks, most looks end there. */
-enum { MARK_ROWS = 1 << 16, MARK_BITS = 6, INDEX_ROWS = 1 << 7 };
+/* A look at a random row misses the processor's caches and its TLB. So a few more rows have one bit for each of
+ * those, which says whether it is in use, and most looks end there. */
+enum { MARK_ROWS = 1 << 16, MARK_BITS = 6, INDEX_ROWS = MARK_ROWS / 64 };
 enum strength { UNMARKED, WEAK, STRONG };
 
 /* With these, a key also says that its file is in a shared mapping, or in a writable one. */

@@ -19,8 +19,7 @@ from .sources import Sources, mix, sources_of
 
 __all__ = ["Marks"]
 
-_ROWS, _INDEX_ROWS, _WORDS = 1 << 16, 1 << 7, 4  # `marks`, and `struct row`
-_INDEX_BITS = 64 * _INDEX_ROWS
+_ROWS, _INDEX_ROWS, _WORDS = 1 << 16, 1 << 10, 4  # `marks`, and `struct row`
 _IS_MAPPED, _IS_MAPPED_WRITABLE = 1, 2
 _BETWEEN_PASSES = 0.02  # seconds, in which a hook that looked at the old marks has long finished
 _SHARE = 0.002  # of the agent's time that sweeping may take
@@ -138,9 +137,8 @@ class Marks:
             for key in members:
                 word |= _bits(key)
             self._words[row * _WORDS] = word
-            at, bit = (_ROWS + row % _INDEX_ROWS) * _WORDS, 1 << row // _INDEX_ROWS % 64
-            shown = word or any(self._words[other * _WORDS] for other in range(row % _INDEX_BITS, _ROWS, _INDEX_BITS))
-            self._words[at] = self._words[at] | bit if shown else self._words[at] & ~bit
+            at, bit = (_ROWS + row % _INDEX_ROWS) * _WORDS, 1 << row // _INDEX_ROWS
+            self._words[at] = self._words[at] | bit if word else self._words[at] & ~bit
         self._held = keys
 
     def _tell(self) -> None:
