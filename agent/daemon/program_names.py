@@ -11,6 +11,7 @@ from pathlib import Path
 
 import msgspec
 
+from ...policy.boot import boot_id
 from ...policy.nodes import printable
 from ...policy.tracking.feed import Feed
 
@@ -29,10 +30,9 @@ class ProgramNames:
     def __init__(self, runtime_dir: Path, feed: Feed) -> None:
         """Tells the feed what the last run left, so it must come before the feed starts."""
         self._path, self._feed = runtime_dir / FILE, feed
-        self._saved = _Note("", [])
+        self._saved = _Note(boot_id(), [])
         self._due = time.monotonic() + SAVE_EVERY
         with contextlib.suppress(OSError, msgspec.DecodeError):  # without it, names are only less exact
-            self._saved.boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
             if (note := msgspec.json.decode(self._path.read_bytes(), type=_Note)).boot == self._saved.boot:
                 self._saved = note
         feed.earlier = {(pid, started): printable(node) for pid, started, node in self._saved.programs}

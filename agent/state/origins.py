@@ -1,12 +1,11 @@
 """Keeps the origins of processes and files in the store, so that they outlive the agent."""
 
 import time
-from contextlib import suppress
-from pathlib import Path
 
 import msgspec
 from msgspec import Struct
 
+from ...policy.boot import boot_id
 from ...policy.tracking.feed import Feed
 from ...policy.tracking.origins import File, Process
 from ...policy.tracking.saving import Restorer, SavedFile, SavedOrigins, SavedProcess, lasts, restored, saved
@@ -26,7 +25,7 @@ class Moment(Struct):
 class KeptOrigins:
     def __init__(self, feed: Feed, store: Store) -> None:
         self._feed, flows = feed, feed.flows
-        self._boot = _boot_id()
+        self._boot = boot_id()
         moment = store.fact("moment", Moment)
         same_boot = moment is not None and moment.boot == self._boot
         processes, files = store.holders("process", SavedProcess), store.holders("file", SavedFile)
@@ -105,9 +104,3 @@ class KeptOrigins:
 
 def _process_key(pid: int, started: float) -> str:
     return f"process {pid} {started}"
-
-
-def _boot_id() -> str:
-    with suppress(OSError):
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    return f"booted at {round(time.time() - time.clock_gettime(time.CLOCK_BOOTTIME), -1)}"

@@ -8,12 +8,12 @@ import secrets
 import uuid
 from pathlib import Path
 
+from ....policy.boot import boot_id
 from ...linux.btf import KernelTypes
 
 __all__ = ["Layouts"]
 
 _TYPES = Path("/sys/kernel/btf")
-_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
 class Layouts:
@@ -22,8 +22,8 @@ class Layouts:
     def __init__(self) -> None:
         self._loaded: list[str] | None = None
         try:
-            self._boot = uuid.UUID(_BOOT_ID.read_text().strip()).int >> 64
-        except (OSError, ValueError):
+            self._boot = uuid.UUID(boot_id()).int >> 64
+        except ValueError:
             self._boot = secrets.randbits(64)
 
     def refresh(self) -> list[int] | None:

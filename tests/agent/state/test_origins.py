@@ -81,7 +81,7 @@ def test_a_multiplexers_session_stays_trusted(stopped):
 
 
 def test_only_files_keep_them_through_a_reboot(stopped, monkeypatch):
-    monkeypatch.setattr(origins, "_boot_id", lambda: "another")
+    monkeypatch.setattr(origins, "boot_id", lambda: "another")
     with running(stopped) as (_, caught):
         assert (caught(found(10, 5.0)), caught(*reader("kept"))) == (None, "data")
 
