@@ -10,7 +10,7 @@ from ...policy.tracking.columns import NO_ROW
 from ...policy.tracking.graph import FlowGraph, Node
 from ...policy.tracking.novelty import finds_per_lateness
 from ..config.tables import Config
-from .prices import UNSEEN_FINDS, Prices
+from .prices import FINDS_PER_SOURCE, UNSEEN_FINDS, Prices
 from .snapshot import ArmCosts, Snapshot
 from .stand_ins import StandIns, open_ended
 
@@ -40,6 +40,7 @@ def snapshot(
         roles=builder.roles,
         degrees=degrees,
         heads=heads,
+        into=builder.into,
         new=builder.new_edges(),
         globs=tuple(builder.globs),
         users=builder.stand_ins.users,
@@ -51,7 +52,13 @@ def _false_alarms(graph: FlowGraph, price: float) -> ArmCosts:
     """An armed node alerts on the first ordinary flow that finds a new way to it, which is likelier where new things
     kept turning up. A target alerts on that under any draw, so it is charged nothing.
     """
-    return ArmCosts(price * UNSEEN_FINDS, price * finds_per_lateness(graph.learned_for), bytes(graph.columns.lateness))
+    return ArmCosts(
+        least=price * UNSEEN_FINDS,
+        per_source=price * FINDS_PER_SOURCE,
+        per_lateness=price * finds_per_lateness(graph.learned_for),
+        sources=bytes(graph.columns.sources),
+        lateness=bytes(graph.columns.lateness),
+    )
 
 
 class _Builder:
@@ -61,8 +68,9 @@ class _Builder:
         self.absent = set(self._columns.vacancies)
         self.traffic: list[float] = []
         self.globs: list[str] = []
-        self._rows = self._columns.heads.copy()  # the rows themselves are the graph's, and are copied before a change
+        self._rows = self._columns.heads.copy()  # the rows themselves are the graph's, and stay as they are
         self._dead: set[int] = set()  # the nodes whose edges are left out
+        self.into: dict[int, list[int]] = {}
         self._twins: dict[int, int] = {}
         self._marked: list[Node] = []  # the nodes that have a role
         self._degrees = self._columns.degrees[:]
@@ -73,7 +81,7 @@ class _Builder:
             if (number := node.number) < 0:
                 continue
             named = bool(node.entry or node.stages or node.allowed)
-            linked = self._columns.heads[number] or self._columns.tails[number]
+            linked = self._degrees[number] or self._columns.sources[number]
             if not (linked or (not node.barrier and (node.traffic or (unseen and named)))):
                 self.absent.add(number)
             elif named or node.reads:
@@ -102,16 +110,19 @@ class _Builder:
                 self._dead.add(node.number)
 
     def add_other_uses(self) -> None:
+        twins, dead = self._twins, self._dead
         for node in self._marked:
-            doc = self.roles[node.number]
+            doc, number = self.roles[node.number], node.number
             if doc.stages and doc.allowed and (other := self.stand_ins.other(doc, node.reads or node)):
-                tails = filter(self._degrees.__getitem__, self._columns.tails[node.number])
-                self._twins[node.number] = self._add(other, tails)
-        for number, twin in self._twins.items():
-            if number in self._dead or self.ids[number].startswith("socket:out:"):
-                self._dead.add(twin)
-            else:
-                self._rows[twin], self._degrees[twin] = self._rows[number][:], self._degrees[number]
+                twin = twins[number] = self._add(other, ())
+                if number in dead or node.id.startswith("socket:out:"):
+                    dead.add(twin)
+                else:
+                    self._rows[twin], self._degrees[twin] = self._rows[number], self._degrees[number]
+        for number, twin in twins.items():
+            tails = list(self._columns.tails.get(number, ()))
+            tails += [twins[tail] for tail in tails if tail in twins]
+            self.into[twin] = [tail for tail in tails if tail not in dead]
 
     def add_driven_uses(self) -> None:
         for node in self._marked:
@@ -150,10 +161,5 @@ class _Builder:
         self.traffic.append(doc.traffic)
         self._rows.append(NO_ROW)
         self._degrees.append(0)
-        rows, degrees, theirs = self._rows, self._degrees, self._columns.heads
-        for tail in tails:
-            if (row := rows[tail]) is theirs[tail] or row is NO_ROW:
-                row = rows[tail] = row[:]
-            row.append(number)
-            degrees[tail] += 1
+        self.into[number] = sorted(tails)
         return number

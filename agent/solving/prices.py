@@ -9,8 +9,8 @@ from ...game.document import Payoffs
 from ...policy.wire import Ack, Cost
 from ..config.tables import Config
 
-# The tracker follows every flow and looks at every target whatever is armed, and `deny` holds the same calls under
-# any draw. So a check adds only a lookup. docs/figures.md has the measurement.
+# The tracker follows every flow and looks at every target whatever is armed, and `deny` holds the same calls for as
+# long under any draw. So a check adds only a lookup. docs/figures.md has the measurements.
 TRACKER = Cost(cpu_seconds=1e-6)
 
 # In the units of the stages' losses, for paying that much on every event of the host.
@@ -18,7 +18,8 @@ PER_MICROSECOND, PER_LOG_BYTE = 1.0, 10.0
 NEARLY_FREE = 10.0  # a fiftieth of the smallest default loss
 RULE = 0.001
 FALSE_ALARM = 100.0
-UNSEEN_FINDS = 0.5  # expected at a node beyond what learning suggests, since seeing none does not prove that none come
+# New uses and edges to expect at a node that gained none late in learning, since learning misses whole kinds of work.
+UNSEEN_FINDS, FINDS_PER_SOURCE = 0.5, 0.25
 
 
 class Prices(Struct, frozen=True):

@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -13,11 +14,17 @@ from .stand_ins import Users
 
 
 class ArmCosts(Struct, frozen=True):
-    """Each node that is no target has an `arm_cost` of `least`, and `scale` times its weight."""
+    """What each node that is no target costs for the false alarms that it risks, rounded down."""
 
     least: float
-    scale: float
-    weights: bytes  # as C doubles
+    per_source: float
+    per_lateness: float
+    sources: bytes  # by node, as C ints
+    lateness: bytes  # as C doubles
+
+    def of(self, sources: Any, lateness: Any) -> Any:
+        """For one node, or for arrays of them."""
+        return self.least + self.per_source * sources + self.per_lateness * lateness
 
 
 class Snapshot(Struct, kw_only=True):
@@ -32,6 +39,7 @@ class Snapshot(Struct, kw_only=True):
     new: list[tuple[int, int]]  # the ends of the edges that learning never saw
     absent: set[int] = set()  # the numbers that are no node of the game
     arm_costs: ArmCosts | None = None  # in place of those in `roles`
+    into: dict[int, list[int]] = {}  # the edges into the last nodes, which `heads` lacks: by head, rising, their tails
     globs: tuple[str, ...] = ()  # the nodes that stand for any other match
     users: Users = {}
     prices: Prices | None = None
@@ -57,12 +65,12 @@ class Snapshot(Struct, kw_only=True):
 
     def nodes(self) -> Iterator[NodeDoc]:
         costs = self.arm_costs
-        weights = array("d", costs.weights if costs else b"")
+        sources, lateness = array("i", costs.sources if costs else b""), array("d", costs.lateness if costs else b"")
         for number, id in enumerate(self.ids):
             if number not in self.absent:
                 node = self.roles.get(number) or NodeDoc(id, self.traffic[number])
                 if costs and not node.stages:
-                    node = replace(node, arm_cost=(costs.least + costs.scale * weights[number]) // 1)
+                    node = replace(node, arm_cost=costs.of(sources[number], lateness[number]) // 1)
                 yield node
 
     def doc(self) -> GameDoc:
@@ -72,4 +80,6 @@ class Snapshot(Struct, kw_only=True):
             for tail, degree in enumerate(array("i", self.degrees))
             for head in islice(heads, degree)
         ]
+        for head, tails in self.into.items():
+            edges += [EdgeDoc(ids[tail], ids[head], (tail, head) in new) for tail in tails]
         return GameDoc(graph=self.graph, nodes=list(self.nodes()), edges=edges)

@@ -17,8 +17,9 @@ class Columns:
         self.ids: list[str] = []
         self.lateness = array("d")  # of the node's uses and of the edges into it: see `novelty`
         self.degrees = array("i")  # the length of each of `heads`
+        self.sources = array("i")  # how many edges lead into it
         self.heads: list[array[int]] = []  # where the node's edges lead, rising
-        self.tails: list[array[int]] = []  # where the edges into it come from, rising
+        self.tails: dict[int, array[int]] = {}  # only of targets: where the edges into it come from, rising
         self.new: set[Edge] = set()
         self.dead_ends: set[Node] = set()
         self.vacancies: list[int] = []
@@ -33,8 +34,8 @@ class Columns:
             self.ids.append(node.id)
             self.lateness.append(0.0)
             self.degrees.append(0)
+            self.sources.append(0)
             self.heads.append(NO_ROW)
-            self.tails.append(NO_ROW)
         if _is_dead_end(node.id):
             self.dead_ends.add(node)
 
@@ -42,30 +43,40 @@ class Columns:
         """Its edges must be gone already."""
         number, node.number = node.number, -1
         self.nodes[number], self.ids[number], self.lateness[number] = VACANT, "", 0.0
-        self.heads[number] = self.tails[number] = NO_ROW
+        self.heads[number] = NO_ROW
+        self.tails.pop(number, None)
         self.dead_ends.discard(node)
         self.vacancies.append(number)
 
     def add_edge(self, edge: Edge) -> None:
         tail, head = edge.source.number, edge.target.number
         self.degrees[tail] += 1
+        self.sources[head] += 1
         if row := self.heads[tail]:
             insort(row, head)
         else:
             self.heads[tail] = array("i", (head,))
-        if row := self.tails[head]:
-            insort(row, tail)
-        else:
-            self.tails[head] = array("i", (tail,))
+        if edge.target.stages:
+            insort(self.tails.setdefault(head, array("i")), tail)
         if edge.new:
             self.new.add(edge)
 
     def remove_edge(self, edge: Edge) -> None:
         tail, head = edge.source.number, edge.target.number
         self.degrees[tail] -= 1
+        self.sources[head] -= 1
         del self.heads[tail][bisect_left(self.heads[tail], head)]
-        del self.tails[head][bisect_left(self.tails[head], tail)]
+        if row := self.tails.get(head):
+            del row[bisect_left(row, tail)]
         self.new.discard(edge)
+
+    def retarget(self) -> None:
+        """Call it when nodes have become targets, or have ceased to be."""
+        self.tails = {}
+        for node in self.nodes:
+            for target in node.out:
+                if target.stages:
+                    self.tails.setdefault(target.number, array("i")).append(node.number)
 
 
 def _is_dead_end(id: str) -> bool:

@@ -72,6 +72,7 @@ class FlowGraph:
         for node in self.nodes.values():
             node.exposed = False
             self._cast(node)
+        self.columns.retarget()
         for edge in [edge for edge in self.edges() if edge.target.barrier]:
             self.remove_edge(edge)
         for glob in model.entries + model.targets:

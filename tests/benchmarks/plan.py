@@ -49,6 +49,7 @@ def wear(graph):
     for node in learned[::20]:
         node.stages = (1,)
         graph.learn(Use(entry.id, "control", entry.id, "write", node.id), node)
+    graph.columns.retarget()
     for edge in list(graph.edges())[::1000]:
         graph.mark(edge, new=True)
     graph.add("file:/unused")

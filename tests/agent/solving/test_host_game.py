@@ -17,12 +17,13 @@ from tagtrap.policy.tracking.flows import Flows
 from tagtrap.policy.tracking.graph import FlowGraph
 
 CONFIG = config_from({"stage": STAGES})
+OTHER_TARGETS = config_from({"stage": [{"targets": ["process:/bin/p*"]}, {"targets": ["dir:/d1"]}]})
 PEER, PROC = "socket:out:tcp:192.0.2.9:80", "dir:/proc/1"
 IDS = [WEB, PEER, PROC, *(f"{kind}{n}" for kind in ("process:/bin/p", "file:/secret/", "dir:/d") for n in range(4))]
 
 
 def churned(seed):
-    """Nodes and edges come and go, and some targets are open."""
+    """Nodes, edges and targets come and go, and some targets are open."""
     chance, graph = random.Random(seed), FlowGraph(CONFIG.model())
     for _ in range(150):
         one, other = (graph.add(id) for id in chance.sample(IDS, 2))
@@ -41,6 +42,8 @@ def churned(seed):
                 graph.learning = not graph.learning
             case 4:
                 graph.learn(Use(WEB, "control", "process:/bin/p0", "write", one.id), one)
+            case 5:
+                graph.configure(chance.choice([CONFIG, OTHER_TARGETS]).model(learning=graph.learning))
             case _:
                 graph.cross(one, other)
     return graph
@@ -88,9 +91,9 @@ def test_a_node_that_settled_early_risks_fewer_false_alarms_than_one_that_did_no
     host.read(app, SECRET)
     host.read(mail := host.running("/srv/app"), "socket:in:tcp:25")
     host.write(mail, "file:/reused/x")  # a new use, over a known edge
-    assert [costs()[f"dir:/{name}"] for name in ("settled", "middling", "late", "reused")] == [50, 100, 450, 450]
+    assert [costs()[f"dir:/{name}"] for name in ("settled", "middling", "late", "reused")] == [250, 125, 475, 475]
     assert costs()[SECRET] == 0
 
     graph.learning = False
     writes("settled", "z")
-    assert costs()["dir:/settled"] == 450
+    assert costs()["dir:/settled"] == 675
