@@ -8,7 +8,13 @@ KERNEL hlist_bl_node { void *next, *pprev; };
 KERNEL timespec64 { s64 tv_sec; };
 
 KERNEL qstr { u64 hash_len; void *name; };
-KERNEL dentry { u32 d_flags; struct hlist_bl_node d_hash; void *d_parent, *d_inode, *d_sb; struct qstr d_name; };
+KERNEL dentry {
+    u32 d_flags;
+    u64 d_seed;
+    struct hlist_bl_node d_hash;
+    struct qstr d_name;
+    void *d_parent, *d_inode, *d_sb;
+};
 KERNEL path { void *mnt, *dentry; };
 KERNEL vfsmount { void *mnt_root; };
 KERNEL mount {

@@ -20,12 +20,13 @@ INLINE u64 path_word(struct work *w, u64 at)
     return at <= LINK_ROOM + PATH_MAX ? *(u64 *)(w->path + at) : 0;
 }
 
-/* The length and hash of the next component, as hash_name() in fs/namei.c has made them since Linux 4.7. */
+/* The length and hash of the next component, as hash_name() in fs/namei.c has made them since Linux 4.7.
+ * The salt is the directory's seed in kernels that have one, such as 7.3, and otherwise its address. */
 GLOBAL int hash_component(struct work *w)
 {
     if (!w)
         return 0;
-    u64 x = 0, y = w->walk.dentry, length = 0;
+    u64 x = 0, y = EXISTS(dentry, d_seed) ? GET(w->walk.dentry, dentry, d_seed) : w->walk.dentry, length = 0;
     for (; length <= NAME_MAX; length += 8) {
         u64 word = path_word(w, w->walk.at + length);
         u64 ends = has_byte(word, 0) | has_byte(word, '/');
