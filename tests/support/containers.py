@@ -45,6 +45,7 @@ def runc(bundle, root, command, volumes=()):
     for name in ("bin", "lib", "lib64", "sbin"):
         if not os.path.lexists(root / name):
             (root / name).symlink_to(f"usr/{name}")
+    sh("mount -t tmpfs none /sys/fs/cgroup")  # the kernel mounts no file system straight onto itself
     sh("mount -t cgroup2 none /sys/fs/cgroup")  # rooted at the island's own cgroup
     shared = [(path, path) for path in dict.fromkeys(("/usr", sys.base_prefix))]
     binds = [

@@ -35,9 +35,9 @@ WORKLOAD = """
         put(path, content)
         os.chmod(path, 0o755)
     def example(pattern):
-        return ("/opt/decoy" + pattern[1:] if pattern[0] == "*" and pattern[1:2] == "/" else
-                "/opt/decoy/" + pattern if pattern[0] == "*" else pattern).replace("*", "decoy")
-    make("/opt/decoy/wait", b"read _")
+        return ("/srv/decoy" + pattern[1:] if pattern[0] == "*" and pattern[1:2] == "/" else
+                "/srv/decoy/" + pattern if pattern[0] == "*" else pattern).replace("*", "decoy")
+    make("/srv/decoy/wait", b"read _")
     for glob in globs:
         kind, _, pattern = glob.partition(":")
         if "memfd" in pattern:
@@ -46,7 +46,7 @@ WORKLOAD = """
         elif kind == "process":
             path, _, runs = pattern.partition(" ")
             make(example(path), get("/bin/dash"))
-            argv = ["sh", *(["/opt/decoy/wait"] if runs else [])]
+            argv = ["sh", *(["/srv/decoy/wait"] if runs else [])]
             held.append(subprocess.Popen(argv, executable=example(path), stdin=subprocess.PIPE))
         elif kind == "file":
             make(example(pattern), b"decoy")
@@ -83,7 +83,7 @@ def test_on_the_host(sensor):
     """The island's own overlays take the decoys, so the real files are neither read nor changed."""
     sh("mount -t tmpfs none /dev/shm")
     layers = scratch()
-    for number, folder in enumerate(("/etc", "/root", "/home", "/opt", "/var", "/tmp")):
+    for number, folder in enumerate(("/etc", "/root", "/home", "/srv", "/var", "/tmp")):
         upper, work = layers / f"upper{number}", layers / f"work{number}"
         sh(f"mkdir {upper} {work}; mount -t overlay none -o lowerdir={folder},upperdir={upper},workdir={work} {folder}")
     assert unmatched(sensor, lambda command: command, layers) == []
