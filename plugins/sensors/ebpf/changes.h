@@ -81,7 +81,7 @@ INLINE void renamed(struct work *w, struct process *process, struct call *call, 
     report_move(w, process, call, &before->source, false);
     if (exchange)
         report_move(w, process, call, &before->target, true);
-    if (before->source.directory && before->source.strength)
+    if (before->source.key ? before->source.directory && before->source.strength : sources & LANDMARKS)
         doubt(); /* it may have taken files away from their landmark */
     if (before->source.directory || before->target.directory)
         forget_pairs(); /* every file below it has a new name */

@@ -30,14 +30,20 @@ SEC("raw_tp") int set_layouts(u64 *context)
     return 0;
 }
 
-/* Argument: a descriptor. Answers with the hash of its name, and what points to it in the cache of names. */
+/* Argument: a descriptor. Answers with the hash that lookup.h makes of its name, and what points to it in the cache
+ * of names. */
 SEC("raw_tp") int sample_dcache(u64 *context)
 {
     u32 first = 0;
     u64 *sample = bpf_map_lookup_elem(&answer, &first);
+    struct work *w = workspace(AT_SEEDING, 0);
+    if (!sample || !w)
+        return 0;
     u64 dentry = GET(file_at(bpf_get_current_task(), context[0]), file, f_path.dentry);
-    if (sample)
-        sample[0] = (u32)GET(dentry, dentry, d_name.hash_len), sample[1] = GET(dentry, dentry, d_hash.pprev);
+    bpf_probe_read_kernel_str(w->path, NAME_MAX + 1, GET(dentry, dentry, d_name.name));
+    w->walk.dentry = GET(dentry, dentry, d_parent), w->walk.at = 0;
+    hash_component(w);
+    sample[0] = (u32)w->walk.hash, sample[1] = GET(dentry, dentry, d_hash.pprev);
     return 0;
 }
 

@@ -1,7 +1,7 @@
 """Finds the kernel's cache of names, which lookup.h reads.
 
 A new name goes to the front of the bucket `table + 8 * (hash >> shift)`, and points back at that bucket. So only the
-right shift makes many new names agree on the table.
+right shift makes many new names agree on the table, and only if the sensor hashes names as this kernel does.
 """
 
 import contextlib
@@ -9,7 +9,6 @@ import os
 import struct
 from collections import Counter
 
-from ....policy.errors import Unavailable
 from ...linux.libbpf import BpfObject
 
 __all__ = ["find_dcache"]
@@ -17,8 +16,8 @@ __all__ = ["find_dcache"]
 _SAMPLES = 32
 
 
-def find_dcache(programs: BpfObject) -> tuple[int, int]:
-    """The table's address and the shift."""
+def find_dcache(programs: BpfObject) -> tuple[int, int] | None:
+    """The table's address and the shift, unless the kernel keeps its names in some other way."""
     votes: Counter[tuple[int, int]] = Counter()
     with contextlib.ExitStack() as stack:
         for _ in range(_SAMPLES):
@@ -29,7 +28,4 @@ def find_dcache(programs: BpfObject) -> tuple[int, int]:
             programs.run("sample_dcache", sample)
             name_hash, bucket = struct.unpack("2Q", programs.map("answer").get(bytes(4)) or b"")
             votes.update((bucket - 8 * (name_hash >> shift), shift) for shift in range(1, 28) if bucket)
-    for found, count in votes.most_common(1):
-        if count >= _SAMPLES // 4:
-            return found
-    raise Unavailable("this kernel keeps its cache of file names in a way that the ebpf sensor does not know")
+    return next((found for found, count in votes.most_common(1) if count >= _SAMPLES // 4), None)

@@ -39,6 +39,10 @@ _MEMBER, _MUTED = b"\1", b"\2"  # `enum role`
 _SLEEPING_MAPS = "bpf_mem_alloc"  # since Linux 6.1, a program that sleeps may use maps that grow
 _URING_HOOKS = {"on_uring_submit": "btf_trace_io_uring_submit_req", "on_uring_done": "btf_trace_io_uring_complete"}
 _URING_SUBMIT_BEFORE = "io_uring_submit_sqe"  # its name before Linux 6.4. Before 6.0 its arguments differ too.
+_UNKNOWN_DCACHE = (
+    "which file a rename, link, unlink or chmod changes, beyond the path as it was typed: "
+    "this kernel keeps its cache of names in a way that the sensor does not know"
+)
 
 
 class _Options(Struct, frozen=True):
@@ -205,7 +209,9 @@ class EbpfSensor(Sensor):
         programs.resize("ring", options.ring_mb << 20)
         programs.resize("bell", mmap.PAGESIZE)
         programs.load()
-        programs.run("set_up", *find_dcache(programs))
+        if not (dcache := find_dcache(programs)):
+            self.blind_spots = (_UNKNOWN_DCACHE, *self.blind_spots)
+        programs.run("set_up", *dcache or (0, 0))
         self._layouts = Layouts()
         self._follow_modules()
 

@@ -168,6 +168,16 @@ def test_a_file_keeps_its_key_through_renames_and_links(run, file, folder, direc
     ]
 
 
+@pytest.mark.parametrize("known", [True, False])
+def test_an_unknown_cache_of_names_is_a_stated_blind_spot(run, file, monkeypatch, known):
+    if not known:
+        monkeypatch.setattr("tagtrap.plugins.sensors.ebpf.sensor.find_dcache", lambda programs: None)
+    watched = run("put('a'); os.rename('a', 'b')")
+    [rename] = watched.of(Rename, node=file("a"), new_node=file("b"))
+    assert (rename.key == watched.of(Write, node=file("a"))[0].key) == known
+    assert ("cache of names" in watched.sensor.blind_spots[0]) != known
+
+
 def test_a_reused_inode_has_a_new_key(run, file):
     watched = run("for _ in range(20): put('again'); os.unlink('again')")
     assert len({event.key for event in watched.of(Write, node=file("again"))}) == 20

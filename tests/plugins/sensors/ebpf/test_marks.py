@@ -261,7 +261,10 @@ def test_origins_from_before_the_filter_are_followed(twins):
     assert both.agree() == {("letter", "key"), ("letter", "out")}
 
 
-def test_files_that_overflow_the_agents_table_are_followed(twins):
+@pytest.mark.parametrize("dcache", ["known", "unknown"])
+def test_files_that_overflow_the_agents_table_are_followed(twins, monkeypatch, dcache):
+    if dcache == "unknown":
+        monkeypatch.setattr("tagtrap.plugins.sensors.ebpf.sensor.find_dcache", lambda programs: None)
     both = twins(max_objects=64)
     both.do(1, "get('inbox/letter'), put('spool/a'), [put(f'work/{n}') for n in range(200)]")
     both.sweep()
