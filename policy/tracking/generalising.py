@@ -36,6 +36,7 @@ V = TypeVar("V")
 
 _DIGITS = re.compile(r"(?<!\\x)(?<!\\x\w)\d+")  # but not those of an escaped byte
 _WORD = re.compile(rf"(?<![\\\w])\w{{{LONG},}}", re.ASCII)
+_HEX = re.compile(r"[0-9a-f]{8,}|[0-9A-F]{8,}")
 _INSTALLED = re.compile(r"(?:^[a-z]+:| )(?:\[[^]]*])?(?:/usr(?!/local/var)|/bin|/sbin|/lib)/[^ ]*$")
 
 
@@ -169,6 +170,8 @@ def _look_random(parts: list[str], *, prefixed: bool) -> bool:
     length = len(parts[0])
     if length < LONG or len({_DIGITS.sub("*", part) for part in parts}) == 1:
         return False
+    if all(map(_HEX.fullmatch, parts)):  # these seldom switch either, being mostly digits
+        return True
     kinds = [[(c.isdigit(), c.isupper()) for c in part] for part in parts]
     switches = sum(a != b for kind in kinds for a, b in pairwise(kind[1:])) / len(parts) / (length - 2)
     if len(parts) < ENOUGH:

@@ -41,6 +41,7 @@ def files(template, *parts):
         files("releases/{}/key", "3fa9c1e", "b07d4a2", "9e8f1c0"),
         files("uploads/{}/x", "2026/12/19", "2026/12/20", "2026/12/21", "2027/01/01"),
         files("queue/{}", "64DDF1DA0D4", "9526A1DA158", "0B1E21DA133", "C01E21DA1334"),
+        files("queue/{}", "04E26210012", "5597F210007", "DA753210014", "897C921000A"),  # postfix's end in the inode
         [f"process:/var/tmp/.mount_view{part}/view" for part in ("aB3xYQ", "9kLm2Q", "Zz81pQ", "hhhhhQ")],
         [f"socket:out:tcp:192.0.2.{last}:443" for last in (1, 2, 3, 200)],
         [f"socket:out:tcp:[2001:db8:1:{last}::1]:443" for last in (1, 2, 3, 200)],
@@ -58,6 +59,7 @@ def test_what_learning_saw_vary_is_quiet_for_that_program(names):
         [f"process:/usr/bin/{name}" for name in ("base64", "md5sum", "ps2pdf", "bzip2x", "whoami")],
         [f"file:/etc/{name}" for name in ("passwd", "groups", "locale", "shadow")],
         files("keys/key{}", 1, 2, 3, 4),
+        files("keys/{}", "backup01", "deploy02", "reader03", "master04"),
         files("jobs/.table.{}", "x8Kq2Z", "Tt0pLm"),
         files("jobs/.table.{}", "x8Kq2Z", "Tt0pLm", "a9BcDe", "../../x"),
         files("releases/{}/key", "1.9.3", "1.9.4", "1.9.5/other"),
