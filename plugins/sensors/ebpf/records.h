@@ -109,7 +109,7 @@ struct work {
 };
 
 /* Programs that can interrupt each other have a workspace each. */
-enum { AT_ENTRY, AT_EXIT, AT_LIFECYCLE, AT_URING, AT_SEEDING, WORKSPACES };
+enum { AT_ENTRY, AT_EXIT, AT_LIFECYCLE, AT_SIGNAL, AT_URING, AT_SEEDING, WORKSPACES };
 enum { NO_WAKEUP = 1, MAX_WAITING = 1 << 16 };
 enum loss { RING_FULL, TABLE_FULL, UNREADABLE_NAME, LOSSES };
 

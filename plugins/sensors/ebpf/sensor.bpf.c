@@ -102,17 +102,18 @@ SEC("tp_btf/sched_process_exit") int on_end(u64 *context)
 /* HUP, INT, QUIT, USR1, USR2 and TERM, from a process. The target cannot take the signal until this has returned. */
 SEC("tp_btf/signal_generate") int on_signal(u64 *context)
 {
-    enum { TO_SERVICES = 1 << 1 | 1 << 2 | 1 << 3 | 1 << 10 | 1 << 12 | 1 << 15, IGNORED = 1, SEND_SIG_PRIV = 1 };
+    enum { TO_SERVICES = 1 << 1 | 1 << 2 | 1 << 3 | 1 << 10 | 1 << 12 | 1 << 15, IGNORED = 1 };
+    enum { SEND_SIG_NOINFO, SEND_SIG_PRIV }; /* in place of a pointer: Linux 7.3 gives the first for a plain kill */
     enum { SI_USER = 0, SI_QUEUE = -1, SI_TKILL = -6 };
     u32 number = context[0];
     if (number >= 32 || !(TO_SERVICES >> number & 1) || (int)context[4] == IGNORED)
         return 0;
     u64 information;
     bpf_probe_read_kernel(&information, sizeof(information), (u64)&context[1]);
-    int code = information > SEND_SIG_PRIV ? GET(information, kernel_siginfo, si_code) : 1;
-    if (code != SI_USER && code != SI_QUEUE && code != SI_TKILL)
-        return 0; /* it may come from an interrupt, which must not touch a workspace */
-    struct work *w = workspace(AT_LIFECYCLE, bpf_get_current_task());
+    int code = information > SEND_SIG_PRIV ? GET(information, kernel_siginfo, si_code) : SI_USER;
+    if (information == SEND_SIG_PRIV || (code != SI_USER && code != SI_QUEUE && code != SI_TKILL))
+        return 0;
+    struct work *w = workspace(AT_SIGNAL, bpf_get_current_task());
     if (w)
         signalled(w, AS_NUMBER(w, context[2]), number);
     return 0;
