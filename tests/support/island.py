@@ -19,7 +19,9 @@ from support import actor
 from support.agent import AgentProcess
 from support.command import TAGTRAP, wait_for
 from support.workload import in_cgroup, own_cgroup
+from tagtrap.agent.config.loading import config_from
 from tagtrap.policy.globs import Globs
+from tagtrap.policy.tracking.naming import Namer
 
 SECRET = actor.SECRET.decode()
 TRIALS = 20
@@ -133,7 +135,7 @@ class Island:
             (self.decoys / name).write_text(SECRET)
         self.entry = self.file("entry")
         self._actor = [os.path.realpath(sys.executable), "-IS", actor.__file__, str(self.decoys)]
-        self.program = f"process:{self._actor[0]} {actor.__file__}"
+        self.program = Namer(config_from({}).model()).node_for(f"process:{self._actor[0]} {actor.__file__}")
 
     def file(self, name):
         return f"file:{self.decoys}/{name}"

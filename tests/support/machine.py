@@ -38,7 +38,8 @@ for name in system system-generators system-environment-generators system-shutdo
     mount -t tmpfs -o mode=755 hidden "usr/lib/systemd/$name"
 done
 
-cp -aL /etc/ld.so.cache /etc/os-release /etc/login.defs etc
+[ ! -e /etc/ld.so.cache ] || cp -L /etc/ld.so.cache etc
+cp -aL /etc/os-release /etc/login.defs etc
 cp -a /etc/alternatives etc
 echo 'root:x:0:0::/root:/bin/sh' > etc/passwd
 echo 'root:x:0:' > etc/group

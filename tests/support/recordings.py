@@ -37,7 +37,7 @@ def learned(events):
     config = config_from({})
     graph = FlowGraph(config.model(merge=False))
     Flows(graph).feed(events)
-    return as_seen(snapshot(graph, config, unseen=False).doc(), open_ended(config.model()))
+    return as_seen(snapshot(graph, config, unseen=False, dead_routes=True).doc(), open_ended(config.model()))
 
 
 def flows_in(reader, *contents):

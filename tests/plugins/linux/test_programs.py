@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 
@@ -45,7 +44,7 @@ def test_options_of_any_length(sensor, options, app):
 @both
 def test_by_a_link_and_through_the_loader(sensor, app):
     (app.parent / "tool").symlink_to(app)
-    loader = re.search(r"/\S*/ld-\S*", Path("/proc/self/maps").read_text())[0]
+    loader = re.search(r"/\S*/ld-\S*", subprocess.check_output(["cat", "/proc/self/maps"], text=True))[0]
     assert named(sensor, ["perl", "tool"], app.parent) == f"{PERL} {app}"
     assert named(sensor, [loader, shutil.which("perl"), "./tool"], app.parent) == f"{PERL} {app}"
     assert (
