@@ -6,7 +6,6 @@ wide cut costs no more than a narrow one. A label is dropped where another has e
 """
 
 import heapq
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ import numpy as np
 from .arena import Arena, Chain, Guard, Stakes, Walk, join_legs
 from .deadline import NEVER, Deadline
 from .digraph import Tree, flags
-from .ground import Ground, TooTangled
+from .ground import Ground, Odds, TooTangled
 from .model import Flags, Floats
 from .skeleton import Skeleton
 
@@ -69,22 +68,25 @@ class Attacker:
         deadline: Deadline = NEVER,
         effort: int = EFFORT,
     ) -> None:
-        self.arena, self._weights, self._deadline, self._effort = arena, list(weights), deadline, effort
-        self._survivals: dict[int, float] = {}  # at most one for each label
-        pairs: dict[int, int] = defaultdict(int)
-        for bit, guard in enumerate(guards):
+        self.arena, self._deadline, self._effort = arena, deadline, effort
+        turns: list[dict[frozenset[int], list[float]]] = [defaultdict(list) for _ in range(arena.origins)]
+        for guard, weight in zip(guards, weights, strict=True):
+            cuts: list[list[int]] = [[] for _ in turns]
             for pair in guard:
-                pairs[pair] |= 1 << bit
-        self._masks: list[dict[int, int]] = [{} for _ in range(arena.origins)]
-        for pair, mask in pairs.items():
-            self._masks[pair % arena.origins][pair // arena.origins] = mask
-        armed = flags(arena.size, arena.split(pairs)[0])
+                cuts[pair % len(turns)].append(pair // len(turns))
+            for own, cut in zip(turns, cuts, strict=True):
+                own[frozenset(cut)].append(weight)
+        self._odds = list(map(Odds, turns))
+        armed = flags(arena.size, [node for odds in self._odds for node in odds.masks])
         self.skeleton = Skeleton(arena, armed) if skeleton is None or (armed & ~skeleton.armed).any() else skeleton
         self._slots: list[int] = np.flatnonzero(self.skeleton.key[arena.entries] >= 0).tolist()
 
-    def plans(self, stakes: Stakes, above: float = 0.0) -> list[Outline]:
-        """Undominated attacks within one draw that are worth more than `above`, from the very best down."""
-        plans = [plan for slot in self._slots for plan in self._plans(slot, stakes, above)]
+    def plans(self, stakes: Stakes, above: float = 0.0, only: int | None = None) -> list[Outline]:
+        """Undominated attacks within one draw that are worth more than `above`, from the very best down.
+
+        `only` is a slot, if the other origins are of no interest.
+        """
+        plans = [plan for slot in self._slots if only in (None, slot) for plan in self._plans(slot, stakes, above)]
         return sorted(plans, key=lambda plan: -plan.value)
 
     def best(self, stakes: Stakes, at_least: float = 0.0) -> float:
@@ -126,13 +128,9 @@ class Attacker:
     def _can_end(self, slot: int) -> bool:
         return bool((self.arena.ends(slot) & self.reachable(slot)).any())
 
-    def _survival(self, mask: int) -> float:
-        if mask not in self._survivals:
-            self._survivals[mask] = math.fsum([w for bit, w in enumerate(self._weights) if not mask >> bit & 1])
-        return self._survivals[mask] if mask else 1.0
-
     def _ground(self, slot: int) -> Ground:
-        return Ground(self.skeleton, int(self.arena.entries[slot]), self._masks[slot], self._deadline, self._effort)
+        entry = int(self.arena.entries[slot])
+        return Ground(self.skeleton, entry, self._odds[slot].masks, self._deadline, self._effort)
 
     @cached_property
     def _targets_by_stages(self) -> dict[Chain, int]:
@@ -156,7 +154,7 @@ class Attacker:
 
     def _plans(self, slot: int, stakes: Stakes, above: float, *, greedy: bool = False) -> list[Outline]:
         """One search for each number of stages that can lie behind the attacker, from none upward."""
-        ground, survival, turn = self._ground(slot), self._survival, count()
+        ground, survival, turn = self._ground(slot), self._odds[slot].survival, count()
         plans: list[Outline] = []
         # Ordered by (hits, mask, −earned), so that a label comes before all that it dominates.
         queues: list[list[tuple[int, int, float, int, int, tuple[Leg, ...]]]] = [[] for _ in stakes.totals]
@@ -192,13 +190,13 @@ class Attacker:
         goals, last = [self.skeleton.keys_of(np.flatnonzero(goal)) for goal in targets], len(targets) - 1
         if not all(goals):
             return None
-        ground, turn = self._ground(slot), count()
+        ground, survival, turn = self._ground(slot), self._odds[slot].survival, count()
         labels: list[list[tuple[int, float, int]]] = [[] for _ in goals]
         seen = [0] * len(goals)
         queue: list[tuple[float, int, int, int, int, float, int, tuple[Leg, ...]]] = []
 
         def push(stage: int, mask: int, before: float, keys: int, legs: tuple[Leg, ...]) -> None:
-            order = -before * self._survival(mask), -stage, mask.bit_count(), next(turn)
+            order = -before * survival(mask), -stage, mask.bit_count(), next(turn)
             heapq.heappush(queue, (*order, mask, before, keys, legs))
 
         push(0, ground.start_mask, 1.0, ground.start, ())
@@ -271,7 +269,7 @@ class Attacker:
     def _walled(self, lengths: Floats, slot: int, mask: int, walls: Flags) -> Floats:
         """`lengths`, but infinite at `walls` and where a deployment outside `mask` catches this origin."""
         lengths = np.where(walls, np.inf, lengths)
-        lengths[[node for node, hits in self._masks[slot].items() if hits & ~mask]] = np.inf
+        lengths[[node for node, hits in self._odds[slot].masks.items() if hits & ~mask]] = np.inf
         return lengths
 
     def walk(self, plan: Outline, lengths: Floats | None = None) -> Walk:

@@ -2,9 +2,10 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 
 import numpy as np
 from msgspec import UNSET, Struct
@@ -157,8 +158,14 @@ def best_attack(game: Game, deployments: Sequence[Deployment]) -> BestAttack:
 
 
 def expected(guards: Sequence[Guard], weights: Sequence[float], attacks: Mixture, stakes: Stakes) -> float:
-    pairs = list(zip(guards, weights, strict=True))
-    return math.fsum(q * p * walk.worth(guard, stakes) for q, walk in attacks for guard, p in pairs)
+    met: dict[int, set[int]] = defaultdict(set)
+    for _, walk in attacks:
+        met[walk.slot].update(walk.arrivals)
+    # Many guards are the same to one origin.
+    odds: dict[int, dict[Guard, float]] = {slot: defaultdict(float) for slot in met}
+    for (slot, pairs), (guard, weight) in product(met.items(), zip(guards, weights, strict=True)):
+        odds[slot][guard & pairs] += weight
+    return math.fsum(q * p * walk.worth(guard, stakes) for q, walk in attacks for guard, p in odds[walk.slot].items())
 
 
 def name_unguardable(game: Game, arena: Arena) -> tuple[Unguardable, ...]:

@@ -1,12 +1,14 @@
 """The moves of the attacker's searches. A *mask* has a bit for each deployment that would have caught a walk."""
 
+import math
 from collections import defaultdict
+from collections.abc import Mapping
 
 from .deadline import Deadline
 from .document import GameError
 from .skeleton import Skeleton
 
-__all__ = ["Ground", "TooTangled"]
+__all__ = ["Ground", "Odds", "TooTangled"]
 
 MAX_CLASS_BITS = 2**32  # for one origin's sets of keys with equal masks
 
@@ -14,6 +16,24 @@ MAX_CLASS_BITS = 2**32  # for one origin's sets of keys with equal masks
 class TooTangled(GameError):
     def __init__(self, message: str = "the deployments overlap in too many ways to find the best attack") -> None:
         super().__init__(message)
+
+
+class Odds:
+    """A mixture as one origin meets it. Deployments that arm the same nodes against that origin share one bit."""
+
+    def __init__(self, turns: Mapping[frozenset[int], list[float]]) -> None:
+        """`turns` has, for each set of nodes, the probabilities of the deployments that arm just those."""
+        self._weights = list(map(math.fsum, turns.values()))
+        self._survivals = {0: 1.0}  # at most one for each label
+        self.masks: dict[int, int] = {}  # by armed node
+        for bit, nodes in enumerate(turns):
+            for node in nodes:
+                self.masks[node] = self.masks.get(node, 0) | 1 << bit
+
+    def survival(self, mask: int) -> float:
+        if mask not in self._survivals:
+            self._survivals[mask] = math.fsum([w for bit, w in enumerate(self._weights) if not mask >> bit & 1])
+        return self._survivals[mask]
 
 
 class Ground:

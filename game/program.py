@@ -7,6 +7,7 @@ from itertools import chain
 import highspy
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from .deadline import Deadline
 from .model import Floats
@@ -82,8 +83,14 @@ class Program:
         self.height += size
         return self.height - size
 
-    def add_dense_rows(self, factors: Floats, lower: ArrayLike, upper: ArrayLike = np.inf) -> int:
-        return self.add_rows([range(factors.shape[1])] * len(factors), factors.tolist(), lower, upper)
+    def add_matrix(self, factors: "csr_array | Floats", lower: ArrayLike, upper: ArrayLike = np.inf) -> int:
+        """`add_rows` for a matrix, dense or sparse."""
+        rows = csr_array(factors)
+        size: int = rows.shape[0]
+        limits = np.full(size, lower, np.float64), np.full(size, upper, np.float64)
+        self._highs.addRows(size, *limits, rows.nnz, rows.indptr[:-1], rows.indices, rows.data.astype(np.float64))
+        self.height += size
+        return self.height - size
 
     def set_cost(self, column: int, cost: float) -> None:
         self._highs.changeColCost(column, cost)

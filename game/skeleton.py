@@ -5,6 +5,7 @@ game each target is a key of its own, since an intruder cannot cross one without
 Python integer with one bit for each.
 """
 
+from dataclasses import replace
 from functools import reduce
 from graphlib import TopologicalSorter
 from operator import or_
@@ -13,11 +14,13 @@ import numpy as np
 
 from .arena import Arena
 from .digraph import Digraph, Numbers, flags
-from .model import Flags
+from .model import Flags, Ints
 
-__all__ = ["Skeleton"]
+__all__ = ["Skeleton", "condense"]
 
 FEW_REGIONS = 100  # up to which it takes longer to drop the useless ones than to keep them
+JUNCTIONS = 50  # regions that a condensed arena keeps, since without them it would need many more edges
+CONDENSED_EDGES = 1_000_000
 TABLE_BITS = 2**31  # the most that the table of which region leads to which key may take
 
 
@@ -68,8 +71,7 @@ class Skeleton:
 
     def unpack(self, keys: int) -> Flags:
         """By key, with one more place for the key -1."""
-        packed = np.frombuffer(keys.to_bytes(self.size // 8 + 1, "little"), dtype=np.uint8)
-        return np.unpackbits(packed, bitorder="little", count=self.size + 1).view(np.bool_)
+        return _unpack(keys, self.size + 1)
 
     def depth(self) -> int:
         """The most stages that any walk passes in strict order."""
@@ -78,6 +80,41 @@ class Skeleton:
             if not (keys := self.reach(keys) & targets):
                 return stage
         return len(self.targets)
+
+
+def condense(arena: Arena, nodes: Ints) -> Arena | None:
+    """The same game for a defender who may arm only `nodes`, which hold every entry and target.
+
+    They come first, in that order. An edge stands for any way between two of them, and the few nodes after them for
+    the largest regions in between, where every origin is allowed. It is None if it would be too large.
+    """
+    regions, region = _collapse(arena, flags(arena.size, nodes))
+    own = region[nodes]
+    crossings = np.where(flags(regions.size, own[own >= 0]), 0, (regions.degrees - 1) * (regions.reverse.degrees - 1))
+    junctions = np.argsort(-crossings)[: min(JUNCTIONS, np.count_nonzero(crossings > 1))]
+    keys, size = np.concatenate((own, junctions)), len(nodes) + len(junctions)
+    alive = np.flatnonzero(keys >= 0)
+    if len(alive) * regions.size > TABLE_BITS:
+        return None
+    table = _next_keys(regions, keys[alive])
+    if sum(map(int.bit_count, table)) > CONDENSED_EDGES:
+        return None
+    heads = [alive[np.flatnonzero(_unpack(found, len(alive)))] for found in table]
+    tails = np.repeat(alive, list(map(len, heads)))
+    part, extra = arena.part(nodes), (0, len(junctions))
+    return replace(
+        part,
+        graph=Digraph.from_edges(size, tails, np.concatenate([alive[:0], *heads])),
+        nodes=np.pad(part.nodes, extra),
+        allowed=tuple(np.append(allowed, np.arange(len(nodes), size)) for allowed in part.allowed),
+        targets=np.pad(part.targets, ((0, 0), extra)),
+        node_costs=np.pad(part.node_costs, extra),
+    )
+
+
+def _unpack(keys: int, count: int) -> Flags:
+    packed = np.frombuffer(keys.to_bytes(count // 8 + 1, "little"), dtype=np.uint8)
+    return np.unpackbits(packed, bitorder="little", count=count).view(np.bool_)
 
 
 def _collapse(arena: Arena, armed: Flags) -> tuple[Digraph, Numbers]:

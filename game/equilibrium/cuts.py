@@ -42,7 +42,10 @@ def guardable(arena: Arena) -> range:
 
 
 def border_cut(arena: Arena, stages: int, deadline: Deadline = NEVER) -> Guard:
-    """The cheaper of two cuts that take no search: at each walk's last pair that is not allowed, or at its first."""
+    """A cut that takes no search: at each walk's last pair that is not allowed, or at its first.
+
+    All origins take the same side, unless it is cheaper that each takes its own.
+    """
     last, first = [np.empty(0, dtype=np.intp)], [np.empty(0, dtype=np.intp)]
     for slot in range(arena.origins):
         deadline.check()
@@ -51,7 +54,18 @@ def border_cut(arena: Arena, stages: int, deadline: Deadline = NEVER) -> Guard:
             first.append(_border(arena.graph, arena.entries[slot : slot + 1], allowed) * arena.origins + slot)
             ends = _border(arena.graph.reverse, ends, allowed) if allowed[ends].any() else ends
             last.append(ends * arena.origins + slot)
-    return frozenset(min(np.concatenate(last), np.concatenate(first), key=arena.upkeep).tolist())
+    options = [last, first]
+    if arena.origins > 1:
+        options.append([options[side][i] for i, side in enumerate(np.argmin([_shares(arena, o) for o in options], 0))])
+    return frozenset(min(map(np.concatenate, options), key=arena.upkeep).tolist())
+
+
+def _shares(arena: Arena, cuts: list[Ints]) -> Floats:
+    """By cut: its upkeep, if all the cuts that hold a node pay equal parts of its cost."""
+    nodes, slots = arena.split(np.concatenate(cuts))
+    costs = arena.node_costs[nodes] / np.bincount(nodes)[nodes] + arena.rule_costs[slots]
+    owners = np.repeat(np.arange(len(cuts)), list(map(len, cuts)))
+    return np.bincount(owners, costs, len(cuts)).astype(np.float64)
 
 
 def _goal(arena: Arena, slot: int, stages: int) -> Flags:

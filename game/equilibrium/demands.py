@@ -62,8 +62,8 @@ class Demands:
         self.arena, self.stakes, self.floor = arena, stakes, floor
         self.slots = slots or range(arena.origins)
         free = (walk.prize(stakes) for routes in (arena.whole or arena).free_routes for walk in routes.values())
-        self._lost = max(free, default=0.0)
-        waits = [] if arena.skip else [k for k in range(1, arena.stages) if stakes.totals[k] > self._lost]
+        self.lost = max(free, default=0.0)  # the harm that no policy can prevent
+        waits = [] if arena.skip else [k for k in range(1, arena.stages) if stakes.totals[k] > self.lost]
         self._waits: list[Chain] = [tuple(range(k)) for k in (0, *waits[-MOST_WAITS:])] if floor else []
 
     def usual(self) -> list[Demand]:
@@ -86,8 +86,8 @@ class Demands:
         if not before:
             return [stakes.span] * legs, 0.0, self.floor * stakes.span
         scale = stakes.span / (totals[-1] + stakes.caught)
-        after, harm_factor = stakes.span - (totals[-1] - self._lost) * scale, self.floor * scale
-        need = self.floor * stakes.span + harm_factor * self._lost
+        after, harm_factor = stakes.span - (totals[-1] - self.lost) * scale, self.floor * scale
+        need = self.floor * stakes.span + harm_factor * self.lost
         return [stakes.span] * before + [after] * (legs - before), harm_factor, need
 
     def course(self, demand: Demand, chances: Floats, tolls: Floats, limit: float, deadline: Deadline) -> Course:

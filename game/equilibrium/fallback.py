@@ -49,9 +49,9 @@ def _take_turns(arena: Arena, objective: Objective, cut: Guard, depth: int) -> M
     program = Program()
     idle = max(0, 1 - objective.floor - MARGIN)
     program.add_columns([1, *objective.upkeep_weight * upkeeps / span], [np.inf] * len(guards) + [idle])
-    program.add_dense_rows(np.hstack((np.ones((len(worth), 1)), -worth / span)), 0)
-    program.add_dense_rows(np.array([[0, *np.ones(len(guards))]]), 1, 1)
-    program.add_dense_rows(np.array([[0, *-upkeeps]]) / span, -objective.budget / span * (1 - MARGIN))
+    program.add_matrix(np.hstack((np.ones((len(worth), 1)), -worth / span)), 0)
+    program.add_matrix(np.array([[0, *np.ones(len(guards))]]), 1, 1)
+    program.add_matrix(np.array([[0, *-upkeeps]]) / span, -objective.budget / span * (1 - MARGIN))
     weights: dict[Guard, float] = {}
     for guard, weight in zip(guards, program.solve(NEVER).columns[1:].tolist(), strict=True):
         if weight > UNUSED:

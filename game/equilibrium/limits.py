@@ -1,18 +1,21 @@
 """The best policy under a floor on detection, a budget, or both."""
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 
 from ..arena import Guard, Stakes
+from ..attacker import Attacker
 from ..deadline import Deadline
 from ..defender import best_guard
+from .covering import shared_cuts
 from .cuts import border_cut, cheap_cuts, guardable, tighten
 from .fallback import hold
 from .floor_bound import FloorBound
 from .objective import SLACK, Mix, Objective
 from .progress import Stall, best_effort
 from .search import Search
-from .weighing import Weighing, weigh
+from .weighing import MARGIN, Weighing, weigh
 
 __all__ = ["constrain"]
 
@@ -23,14 +26,58 @@ ROUGH_GAP = 0.05
 
 def constrain(search: Search, objective: Objective, deadline: Deadline) -> Mix | None:
     """The best policy found for `objective`. If the budget cannot buy the floor, the cheapest that meets it."""
-    # Where the limits bind, the search without them only gives the bound, and that shows their price well enough.
-    if _within(search, objective, search.minimise(deadline.part(0.3), ROUGH_GAP), deadline):
+    large = search.large
+    share = 0.3 if not large else 0.45 if objective.floor else 0.95
+    # Where the limits bind, the search without them mostly gives the bound, and that shows their price well enough.
+    free = search.minimise(deadline.part(share), ROUGH_GAP)
+    if _within(search, objective, free, deadline):
         free = search.minimise(deadline.part(0.7))
         if _within(search, objective, free, deadline):
             return free
-    if not objective.floor:
-        return _Descent(search, objective, None).run(deadline)
-    cuts = _complete_cuts(search, deadline.part(0.5))
+    cuts = [frozenset[int]()]
+    if objective.floor:
+        cuts = shared_cuts(search, objective.floor, deadline.part(0.8)) if large else []
+        cuts = cuts or _complete_cuts(search, deadline.part(0.5))
+    search.safe = _adapt(search, objective, search.safe, cuts[0]) if search.safe else None
+    if objective.floor:
+        search.table.add_guards(cuts)
+        best: Mix | None = _meet_floor(search, objective, cuts, deadline)
+    else:
+        best = _Descent(search, objective, None).run(deadline)
+    return min(filter(None, (best, search.safe)), key=objective.score, default=None)
+
+
+def _adapt(search: Search, objective: Objective, free: Mix, cut: Guard) -> Mix | None:
+    """`free` within the limits, if the budget buys `cut` as often as the floor asks. It serves a large timetable.
+
+    The cut joins the turns to which it adds least. To keep to a budget, the cut alone takes a share of the time.
+    """
+    arena, weights = search.arena, defaultdict[Guard, float](float)
+    bare = hold(cut, arena.upkeep(cut), objective.floor)
+    if not objective.affords(bare.upkeep):
+        return None
+    turns = zip(free.guards, free.weights, strict=True)
+    left = bare.weights[0]
+    for guard, weight in sorted(turns, key=lambda turn: arena.upkeep(turn[0] | cut) - arena.upkeep(turn[0])):
+        joined = min(left, weight)
+        weights[guard | cut] += joined
+        weights[guard] += weight - joined
+        left -= joined
+    extra = sum(weight * arena.upkeep(guard) for guard, weight in weights.items() if weight) - bare.upkeep
+    spare = max(0.0, objective.budget * (1 - MARGIN) - bare.upkeep)
+    share = spare / extra if extra > spare else 1.0
+    for guard in weights:
+        weights[guard] *= share
+    for guard, weight in zip(bare.guards, bare.weights, strict=True):
+        weights[guard] += (1 - share) * weight
+    guards, odds = zip(*(turn for turn in weights.items() if turn[1] > 0), strict=True)
+    with best_effort():
+        return Mix(guards, odds, bare.upkeep + share * extra, Attacker(arena, guards, odds).best(objective.stakes))
+    return None
+
+
+def _meet_floor(search: Search, objective: Objective, cuts: list[Guard], deadline: Deadline) -> Mix:
+    """From complete `cuts`, the cheapest first."""
     anchors = [hold(cut, search.arena.upkeep(cut), objective.floor) for cut in cuts]
     if not objective.affords(anchors[0].upkeep):
         harmless = Stakes((0.0,) * len(objective.stakes.totals), anchors[0].upkeep * SLACK)
@@ -38,13 +85,13 @@ def constrain(search: Search, objective: Objective, deadline: Deadline) -> Mix |
         anchors = [replace(thrifty or anchors[0], harm=math.inf)]
         if not objective.affords(anchors[0].upkeep):
             return anchors[0]
-    best, bound = anchors[0], FloorBound(search, objective)
-    if search.timetable:
-        with best_effort():
-            scheduled = search.timetable.mix(Objective(objective.stakes, objective.floor), search.table.most, deadline)
-            search.table.add_guards(scheduled.guards if scheduled else ())
+    best = anchors[0]
     with best_effort():
+        best = replace(best, harm=search.table.face(best.guards, best.weights, deadline).best(objective.stakes))
         best = weigh(search.table, objective, deadline, best).mix
+    if _proven(search, objective, best) or not deadline.left:
+        return best
+    bound = FloorBound(search, objective)
     bound.relax(best.loss, deadline.part(0.5))
     if not _proven(search, objective, best):
         _add_suggested(search, bound, deadline)
@@ -96,13 +143,13 @@ def _complete_cuts(search: Search, deadline: Deadline) -> list[Guard]:
         cuts += [cut.guard for cut in flows]
         walks = [walk for cut in flows for walk in cut.walks]
         cuts.append(tighten(arena, min(cuts, key=arena.upkeep), walks, search.tolerance, search.rng, deadline))
-    search.table.add_guards(cuts)
     return sorted(dict.fromkeys(cuts), key=arena.upkeep)
 
 
 def _add_unions(search: Search, cut: Guard, deadline: Deadline) -> None:
     """A high floor leaves the earlier stages' guards no turns of their own, so they must share the cut's."""
-    guards = list(search.mix.guards if search.mix else ())
+    played = zip(search.mix.weights, search.mix.guards, strict=True) if search.mix else ()
+    guards = [guard for _, guard in sorted(played, key=lambda play: -play[0])[: search.table.most]]
     with best_effort():
         for stages in guardable(search.arena)[:-1]:
             guards += [found.guard for found in cheap_cuts(search.arena, stages, deadline, cut)]

@@ -50,6 +50,13 @@ class Course:
         room = min(self.limit, 2 * detours.lengths.max(initial=0)) - detours.lengths
         return detours.paths(map(int, detours.places[np.argsort(-room * rng.uniform(0.7, 1, len(room)))]))
 
+    def arrivals(self, most: int, rng: np.random.Generator) -> Iterator[list[int]]:
+        """For each stage, the shortest paths to at most `most` of its goals. It takes half the searches of `varied`."""
+        trees = self.forward()
+        for stage, (tree, goal) in enumerate(zip(trees, self.goals, strict=False), 1):
+            for end in rng.permutation(np.flatnonzero(goal & (tree.distance < self.limit)))[:most].tolist():
+                yield flatten(join_legs(trees[:stage], end))
+
     # A walk that comes back to a node cannot be caught there anew. Shortest paths that pay for each node only once
     # are hard to find, so the next two searches may miss some, and the first may return one that is too long.
 

@@ -62,8 +62,13 @@ class ProvingGround:
         if len(nodes) == self.part.size or 2 * len(nodes) > useful.sum() or region.few_edges(whole, useful, LEAKY):
             self.complete = True
             nodes = region.extend(nodes, np.flatnonzero(useful))
-        self.part, self.grown = whole.part(nodes), True
-        self._trials.clear()
+        self.follow(whole.part(nodes))
+
+    def follow(self, part: Arena) -> None:
+        """To a part that holds the present one."""
+        if part is not self.part:
+            self.part, self.grown = part, True
+            self._trials.clear()
 
     def on_whole(self, part: Arena, mix: Mix) -> Trial:
         started = time.perf_counter()

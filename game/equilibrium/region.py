@@ -16,12 +16,13 @@ from ..digraph import Digraph, Numbers, flags
 from ..model import Flags, Floats, Ints
 from .paths import Course, Detours
 
-__all__ = ["FEW_EDGES", "beside", "enclose", "extend", "few_edges", "first_region", "relevant", "ways_past"]
+__all__ = ["FEW_EDGES", "beside", "ears", "enclose", "extend", "few_edges", "first_region", "relevant", "ways_past"]
 
 FEW_EDGES = 30_000  # up to which a graph is solved whole
 HUBS = 100
 BYPASS_DEPTH, BYPASS_BREADTH = 5, 30_000  # steps, and edges in each
 NEIGHBOURS = 300  # in one step, in one direction
+EARS = 1_500  # tries in each direction
 GROWTH = 1_500  # nodes for one attack, or half the region if that is more
 
 
@@ -130,6 +131,23 @@ def ways_past(
         if len(found) > len(region) + wanted:
             break
     return np.fromiter(found, np.intp)
+
+
+def ears(whole: Arena, use: Floats, prices: Floats, rng: np.random.Generator) -> Ints:
+    """Nodes on new ways between an entry or a node in `use` and the busiest ones. They keep off `prices`."""
+    used = np.flatnonzero(use)
+    steps = rng.uniform(0.2, 1, whole.size) + 20 * prices
+    start = whole.at(rng.choice(used, HUBS, p=use[used] / use.sum())) + steps
+    graphs, found = (whole.graph, whole.graph.reverse), []
+    for graph in graphs:
+        # A hub has neighbours enough in use already, and a node with few needs them all.
+        tails = np.append(rng.choice(used, EARS, p=use[used] / use.sum()), rng.choice(whole.entries, EARS // 3))
+        tails = tails[graph.degrees[tails] > 0]
+        found.append(graph.indices[graph.indptr[tails] + rng.integers(graph.degrees[tails])])
+    trees = [graph.shortest(steps, start) for graph in graphs]
+    middles = np.unique(np.concatenate(found))
+    paths = (tree.path(v) for tree in trees for v in middles[tree.distance[middles] < np.inf].tolist())
+    return np.array([node for path in paths for node in path], dtype=np.intp)
 
 
 def enclose(part: Arena) -> Arena:

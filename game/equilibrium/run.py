@@ -108,15 +108,18 @@ class _Run:
             self._certificate = search.certificate
             return leaks
         mix = constrain(search, objective, deadline) if self._limited else search.minimise(deadline)
+        ground.follow(search.arena)
         self._floor_bound = max(self._floor_bound, search.floor_bound)
         self._certificate = search.certificate
+        if search.large and search.kept and (not mix or objective.score(search.kept) < objective.score(mix)):
+            self._keep(ground.trial(search.kept))
         if mix is None:
             return []
-        if search.safe and not (ground.complete or self._limited):
-            self._keep(ground.trial(search.safe, search.table.skeleton))
         mix = search.polish(objective, mix, self._deadline(0.6))
         self._keep(ground.trial(mix, search.table.skeleton))
         leaks = ground.leaks(mix, objective.stakes, objective.floor)
+        if leaks and search.safe:
+            self._keep(ground.trial(search.safe))
         if not leaks and self._limited and search.mix and deadline.left:
             return ground.leaks(search.mix, objective.stakes)  # only the bound can gain from these
         return leaks

@@ -10,15 +10,17 @@ from ..arena import Arena, Guard, Stakes, Walk
 from ..deadline import Deadline
 from ..defender import Mixture, least_loss
 from ..model import Floats
+from .bundle import Path
 from .cuts import StageCut, border_cut, cheap_cuts, guardable
 from .demands import Demands
-from .marginals import Marginals, Relaxed
+from .marginals import Marginals
 from .objective import SLACK, Mix, Objective
 from .packing import Packing
 from .progress import Stall, best_effort
-from .region import enclose
+from .region import extend, relevant
+from .scheduling import Scheduler
+from .scouts import Scouts
 from .table import Table
-from .timetable import Timetable
 from .weighing import Weighing, sharpen, thin, weigh
 
 __all__ = ["Certificate", "Search"]
@@ -26,6 +28,7 @@ __all__ = ["Certificate", "Search"]
 SMALL = 150  # nodes up to which a game is solved exactly
 LARGE = 400_000  # origins × edges, past which the steps that search the graph again and again take too long
 SIMPLEX_WALKS = 1_500  # in a packing, up to which the linear program is worth going on with
+WORTHWHILE = 1.005  # times the bound that a second packing must reach, for a second timetable
 EXACT_GAP, WHOLE_GAP, PART_GAP = 1e-7, 0.001, 0.008
 
 
@@ -51,8 +54,7 @@ class Search:
         self.certificate = Certificate()
         self.floor_bound = 0.0  # no policy that meets the floor loses less
         self.mix: Mix | None = None
-        self.safe: Mix | None = None  # the timetable's policy, which does no worse on the whole graph
-        self.timetable: Timetable | None = None
+        self.safe: Mix | None = None  # from a timetable, and so no worse on the whole graph
         self.kept: Mix | None = None  # the earlier policy, as it does here
         self.cuts: dict[int, list[StageCut]] = {}  # by the number of stages that they keep from being passed
         self._warm = False
@@ -63,12 +65,21 @@ class Search:
     def large(self) -> bool:
         return self.arena.origins * len(self.arena.graph.indices) > LARGE
 
+    @property
+    def _simple(self) -> bool:
+        few_guards = self.mix is None or self._fits(self.mix)
+        return few_guards and not self.large and len(self.certificate.attacks) <= SIMPLEX_WALKS
+
+    def _fits(self, mix: Mix) -> bool:
+        """Whether it has so few guards that the table can weigh them again."""
+        return len(mix.guards) <= 3 * self.table.most
+
     def grow(self, arena: Arena, *, complete: bool) -> None:
-        self.complete, self.timetable, self.safe = complete, None, None
+        self.complete = complete
         self.arena, self.marginals = arena, Marginals(Demands(arena, self.stakes))
         self.marginals.add(walk for _, walk in self.certificate.attacks)
         self.table.move_to(arena)
-        self.mix, self.cuts, self._warm = None, {}, False
+        self.mix, self.safe, self.cuts, self._warm = None, None, {}, False
 
     def start_from(self, guards: Mapping[Guard, float], walks: list[Walk]) -> None:
         """From an earlier policy's guards with their probabilities, and from its attacks."""
@@ -104,10 +115,16 @@ class Search:
             self.sketch(deadline)
             with best_effort():
                 self._relax(deadline, rounds=1_000 if self.exact else 6)
-        if not self._closed() and not self.exact:
+        if not self._closed(PART_GAP) and not self.exact and (self.large or not rough):
+            self._pack(deadline)
+        if self.mix is None:
+            self.sketch(deadline)
+        # What takes so many guards or walks is past the reach of the simplex method.
+        if not self._closed() and self._simple:
             with best_effort():
-                self._pack(deadline)
-        if not self._closed():
+                self.marginals.add(walk for _, walk in self.certificate.attacks)
+                self._weigh(deadline)
+                self._relax(deadline.part(0.75), rounds=0 if self.exact or rough else 12)
             with best_effort():
                 self._alternate(deadline)
         return self.mix
@@ -134,7 +151,7 @@ class Search:
 
     def polish(self, objective: Objective, mix: Mix, deadline: Deadline) -> Mix:
         """Trades next to nothing for fewer deployments, and then nothing for more detection."""
-        if mix.harm < math.inf and mix is not self.kept:
+        if mix.harm < math.inf and mix is not self.kept and self._fits(mix):
             sizes, price = (range(16, 48, 8), 2e-4) if self.exact else (range(6, 20, 4), 0.002)
             with best_effort():
                 mix = thin(self.table, objective, mix, sizes, price, deadline)
@@ -147,6 +164,8 @@ class Search:
         if self._earlier is not None:
             weights, self._earlier = self._earlier, None
             self.mix = self.kept = self.table.try_out(weights, self.stakes, deadline)[0]
+            if self.large and not (self._fits(self.mix) and len(self.marginals.rows) <= SIMPLEX_WALKS):
+                return  # the earlier attacks start the packing
             self._certify(self.marginals.solve(deadline).attacks, deadline)
         if not self._closed():
             self._weigh(deadline)
@@ -156,8 +175,8 @@ class Search:
     def _gap(self) -> float:
         return self.mix.loss - self.certificate.bound if self.mix else math.inf
 
-    def _closed(self) -> bool:
-        gap = max(self.tolerance, self._rough)
+    def _closed(self, gap: float = 0.0) -> bool:
+        gap = max(gap, self.tolerance, self._rough)
         return self.mix is not None and self._gap() <= gap * self.mix.loss + SLACK * self.stakes.span
 
     def _weigh(self, deadline: Deadline) -> Weighing:
@@ -193,47 +212,50 @@ class Search:
                 return
 
     def _pack(self, deadline: Deadline) -> None:
-        """The bound from a packing of walks, and the policy from a timetable of cuts that its prices guide."""
-        arena, walks = self.arena, [walk for _, walk in self.certificate.attacks]
-        if self.timetable is None:
-            self.timetable = Timetable(arena if self.complete else enclose(arena), enclosed=not self.complete)
-            # A skip game's flows are quick, and their walks are most of a packing.
-            with best_effort():
-                walks += self.timetable.cut(None, deadline.part(0.5)) if arena.skip else ()
-            self._schedule(self.timetable, deadline)
-        packing = Packing(self.marginals.demands, walks, self.rng)
-        packed = self._fill(packing, deadline.part(0.4 if self.large else 0.25), deadline)
-        if not self._closed():
-            with best_effort():
-                list(self.timetable.cut(packed, deadline.part(0.85)))
-            self._schedule(self.timetable, deadline)
-        if len(packed.binding) > SIMPLEX_WALKS:
-            if not self._closed():
-                self._fill(packing, deadline.part(0.85), deadline)
-        elif not self._closed():
-            self.marginals.add(walk for _, walk in packed.attacks)
-            self._weigh(deadline)
-            self._relax(deadline.part(0.75))
+        """The bound from a packing of walks, and the policy from a timetable of cuts that its prices guide.
 
-    def _fill(self, packing: Packing, soon: Deadline, deadline: Deadline) -> Relaxed:
-        """Packs until `soon`, or until that gains little. The rest of the time is for the certificate."""
-        values, rounds = [0.0], max(3 if self._rough else 12, self.arena.origins // 2)
-        goal = self.mix.loss * (1 - max(self.tolerance, self._rough)) if self.mix else math.inf
+        Both hold for the whole graph, and the arena grows by the nodes that they use.
+        """
+        arena, whole = self.arena, self.arena.whole or self.arena
+        useful = arena.nodes if self.complete else np.flatnonzero(relevant(whole))
+        walks = [walk for _, walk in self.certificate.attacks] or self.marginals.walks
+        paths = [(walk.slot, arena.nodes[list(walk.nodes)].tolist()) for walk in walks]
+        packing = Packing(Scouts(whole, self.stakes, useful, arena.nodes, self.rng), paths, self.rng)
+        value, attacks = 0.0, list[tuple[float, Path]]()
+        found: tuple[Arena, Mix] | None = None
+        near = 1 - max(PART_GAP, self._rough)
         with best_effort():
-            while values[-1] < goal and (len(values) <= rounds or values[-1] > 1.005 * values[-1 - rounds]):
-                values.append(max(values[-1], packing.improve(soon)))
-        packed = packing.finish(deadline)
-        if packed.value > self.certificate.bound:
-            self._certify(packed.attacks, deadline)
-        return packed
+            for share, rounds in [(0.4, 2)] if self._rough else [(0.42, 5), (0.85, 12)]:
+                loss, before = found[1].loss if found else self.mix.loss if self.mix else math.inf, value
+                packing.fill(near * loss, rounds + min(rounds, arena.origins // 4), deadline.part(share), deadline)
+                value, attacks = max((value, attacks), packing.attacks(), key=lambda proof: proof[0])
+                if (value >= near * loss and (found or self.complete)) or (found and value < WORTHWHILE * before):
+                    break
+                scheduler = Scheduler(packing, self.rng, deadline)
+                scheduler.improve(value / near, 1 if self._rough else max(2, 24 // arena.origins), deadline.part(0.95))
+                mix = scheduler.mix(deadline)
+                found = (scheduler.arena, mix) if not found or mix.loss < found[1].loss else found
+                if value >= near * found[1].loss:
+                    break
+        self._take_in(attacks, found, deadline)
 
-    def _schedule(self, timetable: Timetable, deadline: Deadline) -> None:
-        with best_effort():
-            if mix := timetable.mix(Objective(self.stakes), self.table.most, deadline):
-                self.table.add_guards(mix.guards)
-                self.safe = replace(mix, harm=self.table.face(mix.guards, mix.weights, deadline).best(self.stakes))
-                if self.mix is None or self.safe.loss < self.mix.loss:
-                    self.mix = self.safe
+    def _take_in(self, attacks: list[tuple[float, Path]], found: tuple[Arena, Mix] | None, deadline: Deadline) -> None:
+        """Attacks on the whole graph, and a policy from another part of it."""
+        whole = self.arena.whole or self.arena
+        used = {node for _, (_, path) in attacks for node in path}.union(found[0].nodes.tolist() if found else ())
+        if not self.complete:
+            self.grow(whole.part(extend(self.arena.nodes, np.fromiter(used, np.intp))), complete=False)
+        arena, number = self.arena, np.full(whole.size, -1)
+        number[arena.nodes] = np.arange(arena.size)
+        if found:
+            (nodes, mix), split = (number[found[0].nodes], found[1]), map(arena.split, found[1].guards)
+            guards = tuple(frozenset((nodes[v] * arena.origins + slots).tolist()) for v, slots in split)
+            self.safe = replace(mix, guards=guards)
+            if self.mix is None or mix.loss < self.mix.loss * (1 - self.tolerance / 2):
+                self.mix = self.safe
+            self.table.add_guards(guards if self._fits(mix) else ())
+        walks = [(weight, arena.walk(slot, number[list(path)].tolist())) for weight, (slot, path) in attacks]
+        self._certify(walks, deadline)
 
     def _alternate(self, deadline: Deadline) -> None:
         """The double oracle. It also answers a blend with the certificate, whose many walks call for wider guards."""

@@ -12,7 +12,7 @@ from ..model import Floats
 from ..skeleton import Skeleton
 from .objective import SLACK, Mix
 
-__all__ = ["UNUSED", "Draws", "Table"]
+__all__ = ["EFFORT", "UNUSED", "Draws", "Table", "varied"]
 
 EFFORT = 3_000_000  # for a best response, so that anyone who checks a policy can find one too
 WALKS_PER_ROUND = 6
@@ -83,7 +83,7 @@ class Table:
         plans = attacker.plans(stakes, max(0.0, above - noise) if above < math.inf else 0.0)
         upkeep = float(weights @ np.take(self.upkeeps, used))
         mix = Mix(guards, tuple(weights.tolist()), upkeep, plans[0].value if plans else 0.0)
-        better = _varied([plan for plan in plans if plan.value > above + noise])
+        better = varied([plan for plan in plans if plan.value > above + noise])
         return mix, attacker, self.add_walks([attacker.walk(plan, self._lengths) for plan in better])
 
     def add_patient(self, attacker: Attacker, plans: list[Outline], above: float) -> bool:
@@ -95,7 +95,7 @@ class Table:
         return len(self.patient) > known
 
 
-def _varied(plans: list[Outline]) -> list[Outline]:
+def varied(plans: list[Outline]) -> list[Outline]:
     """The best plan for each origin and chain, and then the best of the rest."""
     kinds: dict[tuple[int, Chain], Outline] = {}
     for plan in plans:

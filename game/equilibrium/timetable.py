@@ -1,219 +1,135 @@
-"""A policy put together from each origin's own cuts, without a search for attacks.
+"""A policy put together origin by origin. Each origin's cuts take *turns*, and a turn of all the origins is one guard.
 
-A cut *stops* some stages: no walk of its origin passes them uncaught. Taking it to catch no sooner than that gives the
-worth of every chain of stages, and errs only in the attacker's favour. So a small linear program can weigh each
-origin's cuts. Their turns are then laid side by side, so that origins which need one node arm it at the same time.
+Origins that arm a node in the same turn share its cost, so each origin's cuts go into the turns where they add least.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
-from itertools import combinations
+from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from ..arena import Arena, Chain, Guard, Walk
+from ..arena import Arena, Guard
 from ..deadline import Deadline
 from ..digraph import flags
-from ..model import Floats, Ints
+from ..model import Flags, Floats, Ints
 from ..program import Program
-from .cuts import Networks, border_cut, guardable
-from .marginals import Relaxed
-from .objective import Mix, Objective
 from .table import UNUSED
-from .weighing import MARGIN
 
-__all__ = ["Timetable"]
+__all__ = ["MOST_TURNS", "Timetable"]
 
-MOST_SKIP_STAGES = 6  # a skip game has a chain for every set of stages
-
-DISCOUNT = 0.5  # on a pair that the relaxation arms
-NARROWEST = 1e-4  # a turn that is shorter is not split off
-
-
-@dataclass(frozen=True)
-class _Cut:
-    slot: int
-    nodes: frozenset[int]
-    stops: frozenset[int]
+MOST_TURNS = 400
+BLOCKS = 12  # groups of turns that an origin's roster tells apart
 
 
 class Timetable:
-    """On a part of the graph, `arena` is enclosed: its last node stands for the rest, and cannot be armed."""
+    """`cuts` are by origin, cut and node, and an origin's first is empty. `choices` are by turn and origin."""
 
-    def __init__(self, arena: Arena, *, enclosed: bool = False) -> None:
-        self._arena, self._rest = arena, arena.size - 1 if enclosed else -1
-        self._cuts: list[dict[frozenset[int], frozenset[int]]] = [{} for _ in range(arena.origins)]
-        self._networks = cache(lambda layers: Networks(arena, layers))
-        stages = tuple(range(arena.stages))
-        self._chains = [stages[: count + 1] for count in stages]
-        self._aims = [stages[count - 1 :] for count in reversed(guardable(arena))]
-        if arena.skip:
-            counts = range(1, len(stages) + 1) if len(stages) <= MOST_SKIP_STAGES else ()
-            self._chains = [chain for count in counts for chain in combinations(stages, count)]
-            aims = [stages, *((stage,) for stage in reversed(stages)), stages[-2:]]
-            self._aims = list(dict.fromkeys(aims)) if self._chains else []
+    def __init__(self, arena: Arena, guards: Sequence[Guard], weights: Sequence[float], expected: csr_array) -> None:
+        """Starts from any policy, which stands in for each origin until its own cuts are placed.
 
-    def cut(self, guide: Relaxed | None, deadline: Deadline) -> Iterator[Walk]:
-        """Finds each origin's cheapest cuts by maximum flows. Without a `guide` it yields the flows' walks.
-
-        A flow cannot tell that origins share a node's cost, nor that a node cut on two legs is paid for once. Without
-        a guide every node is taken to be shared by all. A guide's chances show which are, and which pairs are worth it.
+        Until then an origin is `expected` to arm each node with some chance, and to pay that much of its cost.
         """
+        self._arena, self._expected = arena, expected
+        self.widths = np.array(weights)
+        self.cuts: list[Flags] = []
+        self.choices = np.zeros((len(guards), arena.origins), dtype=np.intp)
+        pairs = [arena.split(guard) for guard in guards]
+        for slot in range(arena.origins):
+            own = (flags(arena.size, nodes[slots == slot]) for nodes, slots in pairs)
+            cuts = np.array([flags(arena.size, []), *own])
+            self.cuts.append(cuts)
+            self.choices[:, slot] = np.where(cuts[1:].any(axis=1), np.arange(1, len(cuts)), 0)
+        self.placed = np.zeros(arena.origins, dtype=np.bool_)
+        self._users = np.zeros((len(guards), arena.size), dtype=np.int32)  # of each node in each turn, once placed
+
+    def mixture(self) -> dict[Guard, float]:
+        arena, weights = self._arena, defaultdict[Guard, float](float)
+        guards = [[arena.guard(slot, np.flatnonzero(cut)) for cut in cuts] for slot, cuts in enumerate(self.cuts)]
+        for choice, width in zip(self.choices.tolist(), (self.widths / self.widths.sum()).tolist(), strict=True):
+            weights[frozenset().union(*map(list.__getitem__, guards, choice))] += width
+        return weights
+
+    def upkeep(self) -> float:
+        """Of the origins that are placed."""
+        return float(self.widths @ self._upkeeps())
+
+    def _upkeeps(self) -> Floats:
         arena = self._arena
-        together = np.zeros(arena.size)
-        for pair, chance in guide.chances.items() if guide else ():
-            together[pair // arena.origins] += chance
-        found: list[list[frozenset[int]]] = [[] for _ in range(arena.origins)]
-        if not any(self._cuts):
-            self._cut_borders(deadline)
-        for aim in self._aims:
-            networks = self._networks(arena.stages if arena.skip else aim[0] + 1)
-            for slot in range(arena.origins):
-                if not arena.skip and any(aim[0] in stops for stops in found[slot]):
-                    continue  # a later stage's cheapest cut stops this one too
-                deadline.check(networks.seconds)
-                costs = arena.node_costs / arena.origins + arena.rule_costs[slot]
-                if guide:
-                    own = guide.by_node(arena, slot)
-                    scale = float(own.max()) or 1.0
-                    costs = arena.node_costs * (own + scale / 10) / (together + scale / 10) + arena.rule_costs[slot]
-                    costs *= 1 - DISCOUNT * np.minimum(1, 2 * own / scale)
-                if self._rest >= 0:
-                    costs[self._rest] = 2 * costs.sum()
-                goal = arena.paying(slot, np.logical_or.reduce(arena.targets[list(aim)])) if arena.skip else None
-                nodes, paths = networks.cut(slot, costs, goal)
-                if self._rest not in nodes:
-                    found[slot].append(self._keep(slot, nodes))
-                if not guide:
-                    yield from (arena.walk(slot, path) for path in paths if self._rest not in path)
+        upkeeps: Floats = (self._users > 0) @ arena.node_costs
+        for slot in np.flatnonzero(self.placed).tolist():
+            upkeeps += self.cuts[slot].sum(axis=1)[self.choices[:, slot]] * arena.rule_costs[slot]
+        return upkeeps
 
-    def _cut_borders(self, deadline: Deadline) -> None:
-        """Cuts that take no flow, should time run out."""
-        arena = self._arena
-        for stages in [arena.stages] if arena.skip else guardable(arena):
-            nodes, slots = arena.split(border_cut(arena, stages, deadline))
-            for slot in range(arena.origins if self._aims and self._rest not in nodes else 0):
-                deadline.check()
-                self._keep(slot, nodes[slots == slot])
+    def _own(self, slot: int) -> Flags:
+        own: Flags = self.cuts[slot][self.choices[:, slot]] & self.placed[slot]
+        return own
 
-    def _keep(self, slot: int, nodes: Ints) -> frozenset[int]:
-        """Records a cut with the stages that it stops."""
-        arena, armed = self._arena, flags(self._arena.size, nodes)
-        graph, roots, stops = arena.graph.stopping_at(armed), arena.entries[slot : slot + 1], []
-        reached = graph.reach(roots) & ~armed
-        for stage, targets in enumerate(arena.targets):
-            arrived = reached & arena.paying(slot, targets)
-            stops += [] if arrived.any() else [stage]
-            if not arena.skip and stage + 1 < arena.stages:
-                reached = graph.reach(np.flatnonzero(arrived)) & ~armed
-        self._cuts[slot][frozenset(nodes.tolist())] = frozenset(stops)
-        return frozenset(stops)
+    def costs(self, slot: int) -> Floats:
+        """[turn, node]: what arming it against this origin adds to the others' upkeep."""
+        arena, waiting = self._arena, ~self.placed & (np.arange(self._arena.origins) != slot)
+        own, others = self._expected[[slot]].toarray()[0] + 0.01, waiting @ self._expected
+        costs: Floats = (self._users == self._own(slot)) * arena.node_costs * own / (own + others)
+        return costs + arena.rule_costs.item(slot)
 
-    def mix(self, objective: Objective, most: int, deadline: Deadline) -> Mix | None:
-        """Of at most `most` guards. Its harm is an upper limit."""
-        if not all(self._cuts):
-            return None
-        arena, cuts = self._arena, [cut for slot in range(self._arena.origins) for cut in self._choices(slot, deadline)]
-        # The widest cuts together always meet a floor, whichever other turns are dropped.
-        widest = {cut.slot: cut for cut in sorted(cuts, key=lambda cut: (len(cut.stops), -self._upkeep([cut])))}
-        turns = [list(widest.values()), *self._align(cuts, self._weigh_cuts(cuts, objective, deadline), deadline)]
-        program = self._program(turns, [self._upkeep(turn) for turn in turns], objective)
-        program.add_rows([range(1, program.width)], [[-1] * len(turns)], -1)
-        while True:
-            columns = program.solve(deadline).columns
-            used = 1 + np.flatnonzero(columns[1:] > 1e3 * UNUSED)
-            if len(used) < max(most, 3):
-                break
-            # Near the limit, unused turns are ruled out too, or they would keep stepping in.
-            unused = set(range(2, program.width)) - set(used.tolist()) if len(used) < 1.5 * most else set()
-            for column in (*unused, min(used[used > 1].tolist(), key=columns.item)):
-                program.fix_at_zero(column)
-        weights: dict[Guard, float] = defaultdict(float)
-        for column in used.tolist():
-            guard = frozenset(node * arena.origins + cut.slot for cut in turns[column - 1] for node in cut.nodes)
-            weights[guard] += float(columns[column])
-        if (idle := 1 - sum(weights.values())) > UNUSED:
-            weights[frozenset()] += idle
-        total = sum(weights.values())
-        weights = {guard: weight / total for guard, weight in weights.items()}
-        upkeep = sum(weight * arena.upkeep(guard) for guard, weight in weights.items())
-        return Mix(tuple(weights), tuple(weights.values()), upkeep, float(columns[0]) * objective.stakes.span)
+    def cost(self, slot: int) -> float:
+        """Of an origin's present cuts."""
+        return float(self.widths @ (self.costs(slot) * self._own(slot)).sum(axis=1)) if self.placed[slot] else np.inf
 
-    def _choices(self, slot: int, deadline: Deadline) -> list[_Cut]:
-        """The cuts found and, in a skip game, the cheapest union of them for each set of stages."""
-        deadline.check()
-        cuts = [_Cut(slot, nodes, stops) for nodes, stops in self._cuts[slot].items()]
-        best: dict[Chain, _Cut] = {}
-        for chain in self._chains if self._arena.skip else ():
-            options = [cut for cut in cuts if cut.stops.issuperset(chain)]
-            for size in range(1, len(chain)):
-                if (first := best.get(chain[:size])) and (second := best.get(chain[size:])):
-                    options.append(_Cut(slot, first.nodes | second.nodes, first.stops | second.stops))
-            if options:
-                best[chain] = min(options, key=lambda cut: self._upkeep([cut]))
-        return list(dict.fromkeys([*cuts, *best.values()]))
+    def blocks(self, slot: int) -> tuple[Floats, Floats]:
+        """The widths and mean costs of a few groups of turns, which are alike in the nodes that matter to an origin."""
+        costs, widths = self.costs(slot), self.widths
+        interest = self._expected[[slot]].toarray()[0] + widths @ self._own(slot) + 0.01
+        dear = costs > costs.min(axis=0)
+        stakes = np.ptp(costs, axis=0) * interest
 
-    def _upkeep(self, cuts: Sequence[_Cut]) -> float:
-        nodes = list(frozenset[int]().union(*(cut.nodes for cut in cuts)))
-        rules = sum(len(cut.nodes) * self._arena.rule_costs.item(cut.slot) for cut in cuts)
-        return float(self._arena.node_costs[nodes].sum()) + rules
+        def split(turns: Ints) -> tuple[float, int, Ints]:
+            paying = widths[turns] @ dear[turns]
+            gains = np.minimum(paying, widths[turns].sum() - paying) * stakes
+            return float(gains.max()), int(gains.argmax()), turns
 
-    def _program(self, turns: Sequence[Sequence[_Cut]], upkeeps: Sequence[float], objective: Objective) -> Program:
-        """A column for the harm and one for each turn's weight, with rows for each origin's chains and the floor."""
-        arena, stakes, program = self._arena, objective.stakes, Program()
-        program.add_columns(np.array([stakes.span, *upkeeps]) * 1e3 / stakes.span)
+        groups = [split(np.arange(len(widths)))]
+        while len(groups) < BLOCKS and groups[-1][0] > UNUSED:
+            _, node, turns = groups.pop()
+            groups += split(turns[dear[turns, node]]), split(turns[~dear[turns, node]])
+            groups.sort(key=lambda group: group[0])
+        sums = np.array([widths[turns].sum() for *_, turns in groups])
+        return sums, np.array([widths[turns] @ costs[turns] for *_, turns in groups]) / sums[:, None]
 
-        @cache
-        def savings(stops: frozenset[int]) -> list[float]:
-            firsts = ((chain, next((i for i, s in enumerate(chain) if s in stops), None)) for chain in self._chains)
-            return [0.0 if i is None else stakes.caught + stakes.along(chain[i:])[-1] for chain, i in firsts]
+    def place(self, slot: int, cuts: Flags, weights: Floats, limit: float, deadline: Deadline) -> bool:
+        """Gives an origin these cuts in place of its own, if that costs less than `limit`."""
+        if len(self.widths) + len(cuts) > MOST_TURNS:
+            self.tidy(deadline)
+        if len(self.widths) + len(cuts) > MOST_TURNS:
+            return False
+        cuts = np.vstack((self.cuts[slot][:1], cuts))
+        weights = np.append(max(0.0, self.widths.sum() - weights.sum()), weights)
+        # Turns that differ in this origin alone become one.
+        others = np.where(np.arange(self._arena.origins) == slot, 0, self.choices)
+        _, firsts, which = np.unique(others, axis=0, return_index=True, return_inverse=True)
+        widths, costs = np.bincount(which, self.widths), self.costs(slot)[firsts] @ cuts.T
+        program, places = Program(), np.arange(costs.size).reshape(costs.shape)
+        program.add_columns(costs.ravel() / (costs.max() or 1))
+        needs = np.append(widths, weights * widths.sum() / weights.sum()) * 1e3
+        rows = [line.tolist() for line in (*places, *places.T)]
+        program.add_rows(rows, ([1] * len(row) for row in rows), needs, needs)
+        shares = program.solve(deadline).columns.reshape(costs.shape) / 1e3
+        if (shares * costs).sum() >= limit:
+            return False
+        turns, chosen = np.nonzero(shares > UNUSED)
+        self._users = (self._users - self._own(slot))[firsts[turns]] + cuts[chosen]
+        self.widths, self.choices = shares[turns, chosen], others[firsts[turns]]
+        self.choices[:, slot], self.cuts[slot], self.placed[slot] = chosen, cuts, True
+        return True
 
-        own: list[dict[int, frozenset[int]]] = [{} for _ in range(arena.origins)]
-        for column, turn in enumerate(turns, 1):
-            for cut in turn:
-                own[cut.slot][column] = cut.stops
-        prizes = [stakes.along(chain)[-1] / stakes.span for chain in self._chains]
-        promised = range(0 if arena.skip else arena.stages - 1, arena.stages) if objective.floor else ()
-        for stops in own:
-            saved = np.array([savings(each) for each in stops.values()]).reshape(len(stops), len(prizes)).T
-            program.add_rows([[0, *stops]] * len(prizes), ([1, *row] for row in saved / stakes.span), prizes)
-            holding = [[column for column, each in stops.items() if stage in each] for stage in promised]
-            program.add_rows(holding, ([1] * len(row) for row in holding), min(1.0, objective.floor + MARGIN))
-        return program
-
-    def _weigh_cuts(self, cuts: list[_Cut], objective: Objective, deadline: Deadline) -> Floats:
-        """As if the turns could always be aligned: a node is armed as often as the origin that needs it most."""
-        arena = self._arena
-        rules = [len(cut.nodes) * arena.rule_costs.item(cut.slot) for cut in cuts]
-        program = self._program([[cut] for cut in cuts], rules, objective)
-        users: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
-        own: dict[int, list[int]] = defaultdict(list)
-        for column, cut in enumerate(cuts, 1):
-            own[cut.slot].append(column)
-            for node in cut.nodes:
-                users[node][cut.slot].append(column)
-        program.add_rows(list(own.values()), ([-1] * len(columns) for columns in own.values()), -1)
-        first = program.add_columns(arena.node_costs[list(users)] * 1e3 / objective.stakes.span)
-        rows = [[armed, *each] for armed, by_slot in enumerate(users.values(), first) for each in by_slot.values()]
-        program.add_rows(rows, ([1] + [-1] * (len(row) - 1) for row in rows), 0)
-        return program.solve(deadline).columns[1:first]
-
-    def _align(self, cuts: list[_Cut], weights: Floats, deadline: Deadline) -> list[list[_Cut]]:
-        """Each cut, the dearest first, joins the turns to which it adds least, and splits the last if need be."""
-        costs = self._arena.node_costs
-        turns: list[tuple[float, dict[int, _Cut], frozenset[int]]] = [(1.0, {}, frozenset())]
-        played = [(cut, weight) for cut, weight in zip(cuts, weights.tolist(), strict=True) if weight > UNUSED]
-        for cut, left in sorted(played, key=lambda play: -play[1] * self._upkeep([play[0]])):
-            deadline.check()
-            free = [i for i, (_, taken, _) in enumerate(turns) if cut.slot not in taken]
-            for i in sorted(free, key=lambda i: (costs[list(cut.nodes - turns[i][2])].sum(), -turns[i][0])):
-                width, taken, nodes = turns[i]
-                if width > left + NARROWEST:
-                    turns.append((width - left, taken, nodes))
-                    width = left
-                turns[i] = width, taken | {cut.slot: cut}, nodes | cut.nodes
-                if (left := left - width) < NARROWEST:
-                    break
-        return [list(taken.values()) for _, taken, _ in turns if taken]
+    def tidy(self, deadline: Deadline) -> None:
+        """Gives each cut as much time as before in no more turns than there are cuts, for no more upkeep."""
+        firsts = np.cumsum([0, *map(len, self.cuts)])
+        turns = np.repeat(np.arange(len(self.widths)), self._arena.origins)
+        plays = csr_array((np.ones(len(turns)), ((self.choices + firsts[:-1]).ravel(), turns)))
+        program, upkeeps = Program(), self._upkeeps()
+        program.add_columns(upkeeps / (upkeeps.max() or 1))
+        program.add_matrix(plays, times := plays @ self.widths * 1e3, times)
+        widths = program.solve(deadline).columns / 1e3
+        kept = widths > UNUSED
+        self.widths, self.choices, self._users = widths[kept], self.choices[kept], self._users[kept]

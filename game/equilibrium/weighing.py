@@ -120,11 +120,11 @@ class _Rows:
             program.add_columns(scores, [np.inf, 0, *[np.inf] * len(table.guards)])
         else:
             program.add_columns([0, -1, *[0] * len(table.guards)], 1)
-        program.add_dense_rows(np.array([[0, 0, *[1] * len(table.guards)]]), 1, 1)
+        program.add_matrix(np.array([[0, 0, *[1] * len(table.guards)]]), 1, 1)
         self._budget_unit = objective.budget if 0 < objective.budget < math.inf else upkeeps.max() or 1.0
-        program.add_dense_rows(-upkeeps[None] / self._budget_unit, -objective.budget / self._budget_unit * (1 - MARGIN))
+        program.add_matrix(-upkeeps[None] / self._budget_unit, -objective.budget / self._budget_unit * (1 - MARGIN))
         if limit is not None:
-            program.add_dense_rows(-scores[None], -limit / self._unit)
+            program.add_matrix(-scores[None], -limit / self._unit)
 
     def drop_lightest(self, solution: Solution, most: int) -> bool:
         """Rules out a guard if over `most` are in use. If the anchor's fit they stay, and so a solution does."""
@@ -150,7 +150,7 @@ class _Rows:
         program, stakes = self._program, self._objective.stakes
         if len(worth := self._table.worth(stakes)[len(self._walk_rows) :]):
             factors = np.hstack((np.tile([1.0, 0.0], (len(worth), 1)), -worth / stakes.span))
-            self._walk_rows += range(program.add_dense_rows(factors, 0), program.height)
+            self._walk_rows += range(program.add_matrix(factors, 0), program.height)
         if self._anchor:
             for draws in list(self._table.patient)[len(self._patient_rows) :]:
                 self._add_floor(draws, self._anchor)
@@ -172,7 +172,7 @@ class _Rows:
         slopes[least] = 1
         survives = np.array([[guard.isdisjoint(pairs) for guard in self._table.guards] for pairs in draws])
         factors = np.array([[0, -min(1 / others, 1e6), *-(slopes @ survives)]])
-        row = self._program.add_dense_rows(factors, -len(draws) * min(allowance, 1.0))
+        row = self._program.add_matrix(factors, -len(draws) * min(allowance, 1.0))
         self._patient_rows.append((row, draws, slopes))
 
     def read(self, solution: Solution, mix: Mix) -> Weighing:

@@ -2,17 +2,21 @@ import csv
 import pickle
 
 import msgspec
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support import games
 from support.brute_force import Referee
-from tagtrap.game import BudgetTooSmall, Deployment, Game, GameDoc, GameError, solve
+from tagtrap.game import BudgetTooSmall, Deployment, Game, GameDoc, GameError, evaluate, solve
 from tagtrap.game.arena import Arena, Stakes
-from tagtrap.game.deadline import Deadline
+from tagtrap.game.deadline import NEVER, Deadline
 from tagtrap.game.equilibrium import region, search
+from tagtrap.game.equilibrium.cuts import border_cut
+from tagtrap.game.equilibrium.limits import _adapt
 from tagtrap.game.equilibrium.objective import Objective
+from tagtrap.game.equilibrium.report import _deployment
 from tagtrap.game.equilibrium.table import Table
 from tagtrap.game.equilibrium.weighing import weigh
 from tagtrap.game.program import Program
@@ -227,6 +231,27 @@ def test_the_steps_for_large_games_give_true_figures(order, few_edges, floor, mo
     doc = games.in_order(games.layered(1, 8, 4, entries=3, pay=games.payoffs(300, 1200, rule_cost=1)), order)
     policy = solved(doc, min_detection=floor)
     assert policy.loss <= 1.05 * (policy.floor_bound if floor else policy.bound)
+
+
+@pytest.mark.parametrize("order", games.ORDERS)
+@pytest.mark.parametrize("floor", [0, 0.3])
+def test_a_timetable_is_adapted_to_a_floor_and_a_budget(order, floor):
+    doc = games.in_order(games.layered(1, 8, 4, entries=3, pay=games.payoffs(300, 1200, rule_cost=1)), order)
+    game = Game.from_doc(doc)
+    arena, stakes = Arena.of(game), Stakes.harm(game.payoffs)
+    found = search.Search(arena, stakes, np.random.default_rng(0), complete=True)
+    free, cut = found.sketch(NEVER), border_cut(arena, arena.stages) if floor else frozenset()
+    ample = _adapt(found, Objective(stakes, floor), free, cut)
+    assert ample.harm <= free.harm + 1e-6
+    budget = (floor * arena.upkeep(cut) + ample.upkeep) / 2
+    tight = _adapt(found, Objective(stakes, floor, budget), free, cut)
+    assert tight.upkeep == pytest.approx(budget)
+    for mix in (ample, tight):
+        figures = evaluate(
+            game, [_deployment(game, arena, *turn) for turn in zip(mix.guards, mix.weights, strict=True)]
+        )
+        assert (figures.upkeep, figures.loss) == pytest.approx((mix.upkeep, mix.loss))
+        assert figures.detection >= floor
 
 
 @settings(max_examples=25)

@@ -1,6 +1,7 @@
 """No policy that meets a floor loses less than `floor_bound`, and the solver's comes close."""
 
 import msgspec
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -9,7 +10,11 @@ from support import games
 from support.brute_force import Referee
 from tagtrap.game import Game, GameDoc, solve
 from tagtrap.game.arena import Arena, Stakes
+from tagtrap.game.deadline import NEVER
+from tagtrap.game.equilibrium.covering import shared_cuts
 from tagtrap.game.equilibrium.demands import Demands
+from tagtrap.game.equilibrium.report import _deployment
+from tagtrap.game.equilibrium.search import Search
 
 
 @settings(max_examples=60)
@@ -41,10 +46,27 @@ def test_the_bound_is_below_the_loss_of_policies_that_meet_the_floor(doc, floor,
     assert proven[0] <= policy.loss + 1e-4
 
 
-@pytest.mark.parametrize("floor", [0.9, 1])
+@settings(max_examples=40)
+@given(games.tiny_games(orders=games.ORDERS), st.sampled_from([0.3, 0.9, 1]))
+def test_the_cuts_for_large_games_are_complete_and_their_bound_is_below_the_cheapest(doc, floor):
+    game, referee = Game.from_doc(doc), Referee(doc)
+    arena = Arena.of(game)
+    search = Search(arena, Stakes.harm(game.payoffs), np.random.default_rng(0), complete=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tagtrap.game.equilibrium.search.LARGE", 0)
+        patch.setattr("tagtrap.game.equilibrium.search.SMALL", 0)
+        cuts = shared_cuts(search, floor, NEVER)
+    assert search.floor_bound <= floor * referee.cheapest_cut() + 1e-4
+    for cut in cuts:
+        assert referee.detection([_deployment(game, arena, cut, 1.0)]) in (1, None)
+
+
+# In strict order the last stage's cut deters no earlier stage, so those must not be worth an attack of their own.
+@pytest.mark.parametrize(("order", "pay"), [("skip", games.PAPER), ("strict", games.payoffs(0, 0, 2000))])
+@pytest.mark.parametrize("floor", [0.6, 0.9, 1])
 @pytest.mark.parametrize("seed", range(4))
-def test_with_one_entry_and_payoffs_that_deter_it_is_the_optimum(seed, floor):
-    doc = games.in_order(games.tangle(seed, size=9, degree=2, entries=1, per_stage=1, pay=games.PAPER), "skip")
+def test_with_one_entry_and_payoffs_that_deter_it_is_the_optimum(seed, floor, order, pay):
+    doc = games.in_order(games.tangle(seed, size=9, degree=2, entries=1, per_stage=1, pay=pay), order)
     policy = solve(Game.from_doc(doc), min_detection=floor)
     assert (policy.loss, policy.floor_bound) == pytest.approx((floor * Referee(doc).cheapest_cut(),) * 2)
 
