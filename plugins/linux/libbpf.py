@@ -261,6 +261,11 @@ class BpfObject:
         finally:
             self._library.bpf_link__destroy(link)
 
+    def misses(self, program: str) -> int:
+        """How often the kernel did not run the program, because a run of it on the same processor was unfinished."""
+        facts = Path(f"/proc/self/fdinfo/{self._library.bpf_program__fd(self._program(program))}").read_text()
+        return sum(int(line.split()[1]) for line in facts.splitlines() if line.startswith("recursion_misses:"))
+
     def close(self) -> None:
         while self._links:
             self._library.bpf_link__destroy(self._links.pop())

@@ -31,4 +31,5 @@ KERNELS = {
     "6.1": Kernel(AMD64, "bookworm", "linux-image-amd64"),
     "6.12": Kernel(AMD64, "bookworm", "linux-image-6.12-amd64"),
     "6.1-arm64": Kernel(ARM64, "bookworm", "linux-image-arm64"),
+    "unstable": Kernel(AMD64, "sid", "linux-image-amd64"),
 }

@@ -9,6 +9,14 @@ from ...linux.libbpf import BpfObject
 __all__ = ["Losses"]
 
 _CAUSES = ("ring full", "process table full", "name unreadable")  # `enum loss`
+_SKIPPED = "hook skipped"
+_MAIN_HOOKS = (
+    "on_entry",
+    "on_exit",
+    "on_fork",
+    "on_exec",
+    "on_end",
+)  # no interrupt runs these, so a miss is a preemption
 _MAX_BLAMED = 64  # the smallest counts beyond these are added up under `_OTHERS`
 _OTHERS = "other processes"
 
@@ -25,6 +33,8 @@ class Losses:
         before = self.by_cause.get("ring full")
         counts = (int.from_bytes(count, "little") for count in self._programs.map("losses").values())
         self.by_cause = {cause: count for cause, count in zip(_CAUSES, counts, strict=True) if count}
+        if skipped := sum(map(self._programs.misses, _MAIN_HOOKS)):
+            self.by_cause[_SKIPPED] = skipped
         if self.by_cause.get("ring full") != before:
             self._blame()
         return sum(self.by_cause.values())

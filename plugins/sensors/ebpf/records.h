@@ -108,8 +108,11 @@ struct work {
     char record[2 * RECORD_BYTES];
 };
 
-/* Programs that can interrupt each other have a workspace each. */
-enum { AT_ENTRY, AT_EXIT, AT_LIFECYCLE, AT_SIGNAL, AT_URING, AT_SEEDING, WORKSPACES };
+/* Each hook has a workspace of its own. Since Linux 7.0 one may be preempted by any other, though never by itself. */
+enum {
+    AT_ENTRY, AT_EXIT, AT_FORK, AT_EXEC, AT_END, AT_SIGNAL, AT_CGROUP, AT_URING_SUBMIT, AT_URING_DONE, AT_SEEDING,
+    WORKSPACES
+};
 enum { NO_WAKEUP = 1, MAX_WAITING = 1 << 16 };
 enum loss { RING_FULL, TABLE_FULL, UNREADABLE_NAME, LOSSES };
 

@@ -77,7 +77,7 @@ SEC("tp_btf/sys_exit") int on_exit(u64 *context)
 
 SEC("tp_btf/sched_process_fork") int on_fork(u64 *context)
 {
-    struct work *w = workspace(AT_LIFECYCLE, bpf_get_current_task());
+    struct work *w = workspace(AT_FORK, bpf_get_current_task());
     if (w)
         forked(w, AS_NUMBER(w, context[1]));
     return 0;
@@ -85,7 +85,7 @@ SEC("tp_btf/sched_process_fork") int on_fork(u64 *context)
 
 SEC("tp_btf/sched_process_exec") int on_exec(u64 *context)
 {
-    struct work *w = workspace(AT_LIFECYCLE, bpf_get_current_task());
+    struct work *w = workspace(AT_EXEC, bpf_get_current_task());
     if (w)
         executed(w, AS_NUMBER(w, context[2]));
     return 0;
@@ -93,7 +93,7 @@ SEC("tp_btf/sched_process_exec") int on_exec(u64 *context)
 
 SEC("tp_btf/sched_process_exit") int on_end(u64 *context)
 {
-    struct work *w = workspace(AT_LIFECYCLE, bpf_get_current_task());
+    struct work *w = workspace(AT_END, bpf_get_current_task());
     if (w)
         exited(w);
     return 0;
@@ -121,7 +121,7 @@ SEC("tp_btf/signal_generate") int on_signal(u64 *context)
 
 SEC("tp_btf/cgroup_attach_task") int on_cgroup(u64 *context)
 {
-    struct work *w = workspace(AT_LIFECYCLE, 0);
+    struct work *w = workspace(AT_CGROUP, 0);
     if (w) {
         w->task = AS_NUMBER(w, context[2]);
         unsettle(GET(w->task, task_struct, tgid));
@@ -166,7 +166,7 @@ INLINE u64 uring_file(struct work *w, u64 request, u32 descriptor, bool register
 
 INLINE void report_request(u64 pointer, bool done)
 {
-    struct work *w = workspace(AT_URING, bpf_get_current_task());
+    struct work *w = workspace(done ? AT_URING_DONE : AT_URING_SUBMIT, bpf_get_current_task());
     if (!w)
         return;
     u64 request = AS_NUMBER(w, pointer), opcode = GET(request, io_kiocb, opcode), kind = opcode < 64 ? BIT(opcode) : 0;

@@ -43,6 +43,10 @@ _UNKNOWN_DCACHE = (
     "which file a rename, link, unlink or chmod changes, beyond the path as it was typed: "
     "this kernel keeps its cache of names in a way that the sensor does not know"
 )
+_PREEMPTED = (
+    "calls that are made while a hook lies preempted on the same processor, which this kernel may allow: "
+    "`tagtrap status` counts them as lost"
+)
 
 
 class _Options(Struct, frozen=True):
@@ -209,6 +213,8 @@ class EbpfSensor(Sensor):
         programs.resize("ring", options.ring_mb << 20)
         programs.resize("bell", mmap.PAGESIZE)
         programs.load()
+        if _may_preempt_hooks():
+            self.blind_spots = (_PREEMPTED, *self.blind_spots)
         if not (dcache := find_dcache(programs)):
             self.blind_spots = (_UNKNOWN_DCACHE, *self.blind_spots)
         programs.run("set_up", *dcache or (0, 0))
@@ -286,6 +292,11 @@ def _unwatched(scope: Scope) -> set[int]:
     if scope.tree:
         return own
     return own | descendants(own & cgroup_members(scope.cgroup) if scope.cgroup else own, parents())
+
+
+def _may_preempt_hooks() -> bool:
+    kernel = os.uname()
+    return int(kernel.release.partition(".")[0]) >= 7 and "PREEMPT" in kernel.version
 
 
 def _is_threaded(cgroup: str) -> bool:
