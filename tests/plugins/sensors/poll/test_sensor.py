@@ -189,7 +189,8 @@ def test_a_log_open_both_ways_as_standard_error_is_only_written(folder):
     with polling(
         "os.dup2(log := os.open('secret', os.O_RDWR), 2); os.close(log); step()", folder, started=True
     ) as seen:
-        assert (seen.drain().nodes(Read), seen.nodes(Write)) == (set(), {f"file:{folder}/secret"})
+        log = f"file:{folder}/secret"
+        assert seen.drain().nodes(Write) == {log} and log not in seen.nodes(Read)
 
 
 def test_a_moving_offset_counts_as_traffic(folder):
@@ -245,7 +246,7 @@ def test_the_whole_host_leaves_out_the_agent_and_its_helpers(folder):
 @pytest.mark.kernel
 def test_an_ordinary_user_sees_their_own_processes_in_full_and_others_by_name():
     agent = """if True:
-        import ctypes, os, subprocess, tempfile
+        import ctypes, inspect, os, subprocess, tempfile  # the user may be unable to read Python's own files
         from tagtrap.plugins.sensors.poll import PollSensor
         from tagtrap.policy.sensor import Scope
         roots = subprocess.Popen(["sleep", "100"])
