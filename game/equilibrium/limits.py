@@ -85,9 +85,8 @@ def _meet_floor(search: Search, objective: Objective, cuts: list[Guard], deadlin
         anchors = [replace(thrifty or anchors[0], harm=math.inf)]
         if not objective.affords(anchors[0].upkeep):
             return anchors[0]
-    best = anchors[0]
+    best = _faced(search, anchors[0], deadline)
     with best_effort():
-        best = replace(best, harm=search.table.face(best.guards, best.weights, deadline).best(objective.stakes))
         best = weigh(search.table, objective, deadline, best).mix
     if _proven(search, objective, best) or not deadline.left:
         return best
@@ -95,7 +94,13 @@ def _meet_floor(search: Search, objective: Objective, cuts: list[Guard], deadlin
     bound.relax(best.loss, deadline.part(0.5))
     if not _proven(search, objective, best):
         _add_suggested(search, bound, deadline)
-    for cut, anchor in zip(cuts[:ANCHORS], anchors, strict=False):
+    starts = list(zip(cuts, anchors, strict=False))
+    if not _proven(search, objective, best):
+        # A dearer cut that lies earlier also deters the earlier stages, and no small step leads there from a later one.
+        starts[ANCHORS - 1 :] = sorted(
+            starts[ANCHORS - 1 :], key=lambda start: objective.score(_faced(search, start[1], deadline))
+        )
+    for cut, anchor in starts[:ANCHORS]:
         hopeful = objective.affords(anchor.upkeep) and objective.upkeep_weight * anchor.upkeep < objective.score(best)
         if hopeful and not _proven(search, objective, best):
             _add_unions(search, cut, deadline.part(0.5))
@@ -104,6 +109,13 @@ def _meet_floor(search: Search, objective: Objective, cuts: list[Guard], deadlin
         _add_suggested(search, bound, deadline)
         best = min(best, _Descent(search, objective, best).run(deadline) or best, key=objective.score)
     return best
+
+
+def _faced(search: Search, mix: Mix, deadline: Deadline) -> Mix:
+    """With its harm, if there is time to find that."""
+    with best_effort():
+        return replace(mix, harm=search.table.face(mix.guards, mix.weights, deadline).best(search.stakes))
+    return mix
 
 
 def _add_suggested(search: Search, bound: FloorBound, deadline: Deadline) -> None:
