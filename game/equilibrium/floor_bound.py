@@ -13,7 +13,7 @@ from .patience import Patience
 from .progress import Stall, best_effort
 from .search import Search
 
-__all__ = ["FloorBound"]
+__all__ = ["BRANCHING_GAP", "FloorBound"]
 
 PRICES = np.geomspace(1.2, 1e6, 75).tolist()  # of a unit of upkeep, in harm
 BRANCHING_GAP = 0.03  # below which branching is not worth its time

@@ -11,7 +11,7 @@ from ..defender import best_guard
 from .covering import shared_cuts
 from .cuts import border_cut, cheap_cuts, guardable, tighten
 from .fallback import hold
-from .floor_bound import FloorBound
+from .floor_bound import BRANCHING_GAP, FloorBound
 from .objective import SLACK, Mix, Objective
 from .progress import Stall, best_effort
 from .search import Search
@@ -105,10 +105,27 @@ def _meet_floor(search: Search, objective: Objective, cuts: list[Guard], deadlin
         if hopeful and not _proven(search, objective, best):
             _add_unions(search, cut, deadline.part(0.5))
             best = min(best, _Descent(search, objective, anchor).run(deadline) or best, key=objective.score)
-    if objective.budget == math.inf > best.harm and bound.branch(best.loss, deadline.part(0.7)):
-        _add_suggested(search, bound, deadline)
-        best = min(best, _Descent(search, objective, best).run(deadline) or best, key=objective.score)
+    if objective.budget == math.inf > best.harm:
+        best = _follow(search, objective, bound, best, deadline.part(0.5))
+        if bound.branch(best.loss, deadline.part(0.7)):
+            _add_suggested(search, bound, deadline)
+            best = min(best, _Descent(search, objective, best).run(deadline) or best, key=objective.score)
+            best = _follow(search, objective, bound, best, deadline)
     return best
+
+
+def _follow(search: Search, objective: Objective, bound: FloorBound, best: Mix, deadline: Deadline) -> Mix:
+    """Where a gap is left, a descent from the relaxation's chances, which may share the floor among checks in series.
+
+    Its anchor arms no two pairs together, as the relaxation assumes. That is no policy, for the time left idle can be
+    negative, but an anchor only says where the floor's condition is made linear.
+    """
+    if not bound.relaxed or search.floor_bound >= (1 - BRANCHING_GAP) * best.loss:
+        return best
+    chances = bound.relaxed.chances
+    guards = frozenset[int](), *(frozenset([pair]) for pair in chances)
+    anchor = Mix(guards, (1 - sum(chances.values()), *chances.values()), math.inf, math.inf)
+    return min(best, _Descent(search, objective, anchor).run(deadline) or best, key=objective.score)
 
 
 def _faced(search: Search, mix: Mix, deadline: Deadline) -> Mix:

@@ -33,7 +33,7 @@ class Weighing:
 def weigh(
     table: Table, objective: Objective, deadline: Deadline, anchor: Mix | None = None, most: int | None = None
 ) -> Weighing:
-    """Of at most `most` guards. A floor needs an `anchor`, a policy that meets the objective's limits."""
+    """Of at most `most` guards. A floor needs an `anchor`. If that meets the limits, the result is no worse."""
     rows = _Rows(table, objective, anchor)
     while True:
         solution = rows.solve(deadline)

@@ -107,7 +107,7 @@ def skip(seeds):
     yield f"loss above the optimum: {spread((abs(loss - best) / (best or 1) for loss, best in pairs), '.5%')}"
 
 
-def floor(seeds):
+def floor(seeds, chance=0.9):
     """Under a floor of 90%, with a 20 s limit, loss within 5% of floor_bound."""
     files = sorted((shared() / "games").glob("*.json"))
     kinds = {path.stem: [msgspec.json.decode(path.read_bytes(), type=GameDoc)] for path in files}
@@ -115,9 +115,14 @@ def floor(seeds):
     kinds["server"] = [games.server(seed) for seed in seeds(1)]
     for (kind, docs), order in product(kinds.items(), games.ORDERS):
         played = [Game.from_doc(games.in_order(doc, order)) for doc in docs]
-        runs = [timed(partial(solve, game, min_detection=0.9, time_limit=20)) for game in played]
+        runs = [timed(partial(solve, game, min_detection=chance, time_limit=20)) for game in played]
         gaps = (1 - policy.floor_bound / policy.loss if policy.loss else 0 for _, policy in runs)
         yield f"{kind}, {order}: gap {spread(gaps, '.2%')}; seconds {spread((t for t, _ in runs), '.2f')}"
+
+
+def middling(seeds):
+    """The same under a floor of 60%."""
+    return floor(seeds, 0.6)
 
 
 def package_row(flow):
@@ -129,6 +134,14 @@ def package_row(flow):
     row.__name__ = f"packages-{flow}"
     row.__doc__ = "Package dependencies, with a 20 s limit: a gap of at most 2% with 3 entries, and 10% with 30."
     return row
+
+
+def crowded(seeds):
+    """The skip games on package dependencies with 30 entries, under a floor of 90% and with a 20 s limit."""
+    for flow, seed in product(("both", "down"), seeds(1)):
+        game = Game.from_doc(games.in_order(packages.game(seed, 30, flow), "skip"))
+        seconds, policy = timed(partial(solve, game, min_detection=0.9, time_limit=20))
+        yield f"{flow}: gap to floor_bound {1 - policy.floor_bound / policy.loss:.2%}; seconds {seconds:.2f}"
 
 
 def arrays(seeds):
@@ -207,7 +220,7 @@ def resolve(seeds):
 
 
 def main():
-    every = small, skip, floor, lopsided, wide, shapes, full, deep, growth, resolve, arrays
+    every = small, skip, floor, middling, lopsided, wide, shapes, full, deep, growth, resolve, arrays, crowded
     rows = {row.__name__: row for row in (*every, *map(package_row, ("both", "down", "up")))}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(rows))

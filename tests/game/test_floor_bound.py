@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from support import games
 from support.brute_force import Referee
@@ -74,6 +75,19 @@ def test_with_one_entry_and_payoffs_that_deter_it_is_the_optimum(seed, floor, or
 def test_the_bound_knows_that_an_attacker_waits_after_a_guarded_stage():
     policy = solve(Game.from_doc(games.worked_example()), min_detection=0.9)
     assert policy.floor_bound == pytest.approx(policy.loss)
+
+
+def test_a_dearer_cut_that_deters_the_earlier_stages_is_found():
+    policy = solve(Game.from_doc(games.server(0)), min_detection=0.9)
+    assert policy.loss <= 1.05 * policy.floor_bound
+
+
+def test_a_middling_floor_is_shared_among_checks_in_series(shared):
+    doc = games.host_games(shared)["small"](3)
+    policy, referee = solve(Game.from_doc(doc), min_detection=0.6), Referee(doc)
+    assert referee.detection(policy.deployments) >= 0.6 - 1e-9
+    # No deployment is a complete cut for as long as the floor asks.
+    assert sum(one.probability for one in policy.deployments if referee.detection([replace(one, probability=1)])) < 0.6
 
 
 @pytest.mark.parametrize("order", games.ORDERS)
