@@ -35,6 +35,13 @@ def raise_loopback():
         fcntl.ioctl(any_socket, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _UP))
 
 
+def isolated(command, **options):
+    """Runs the command as pid 1 of new namespaces, where it may make an `island`."""
+    namespaces = ["unshare", "--pid", "--net", "--cgroup", "--fork", "--kill-child", "--mount-proc"]
+    with own_cgroup() as cgroup:
+        return subprocess.run(in_cgroup(cgroup, namespaces + command), env=os.environ | {_INSIDE: "1"}, **options)
+
+
 def on_island(test):
     """Runs the test again as pid 1 of new namespaces. All that it starts and mounts ends with them."""
 
@@ -46,7 +53,6 @@ def on_island(test):
             test(*arguments, **fixtures)
             return
         name = os.environ["PYTEST_CURRENT_TEST"].rpartition(" ")[0]
-        namespaces = ["unshare", "--pid", "--net", "--cgroup", "--fork", "--kill-child", "--mount-proc"]
         again = [
             sys.executable,
             "-m",
@@ -59,14 +65,7 @@ def on_island(test):
             "--tb=short",
             name,
         ]
-        with own_cgroup() as cgroup:
-            done = subprocess.run(
-                in_cgroup(cgroup, namespaces + again),
-                cwd=Path(__file__).parents[2],
-                env=os.environ | {_INSIDE: "1"},
-                capture_output=True,
-                text=True,
-            )
+        done = isolated(again, cwd=Path(__file__).parents[2], capture_output=True, text=True)
         assert done.returncode == 0 and "1 passed" in done.stdout, done.stdout + done.stderr
 
     return wrapper
