@@ -1,13 +1,12 @@
 """How much the auditd backend logs, beside auditing everything. Needs root, auditd and nginx.
 
 A real agent learns a small site: nginx, two backup jobs and a copy job, all as one uid, the only one that is audited.
-The same round of work then runs under the rules of `tagtrap audit-rules`, under fresh draws of the policy, and with
+The same round of work then runs under the rules of `tagtrap audit-rules`, under each draw of the policy, and with
 every target checked at each setting of `exclude`. One of the targets is the page that nginx serves.
 """
 
 import argparse
 import os
-import statistics
 import subprocess
 import urllib.request
 from contextlib import ExitStack
@@ -51,7 +50,8 @@ class Site:
 
     def _log_size(self):
         self.daemon.sync()
-        return sum(path.stat().st_size for path in self.daemon.logs())
+        lines = (line for path in self.daemon.logs() for line in path.read_bytes().splitlines(keepends=True))
+        return sum(len(line) for line in lines if not line.startswith(b"type=USER "))  # those are `sync`'s own
 
     def _inside(self, command):
         uid = self.daemon.uid
@@ -83,9 +83,26 @@ def at_every_target(site, model, **options):
         backend.close()
 
 
+def by_deployment(agent, site):
+    """The chance and the bytes of a round, for each deployment. A mean of random draws would mostly show their luck."""
+
+    def armed(one):
+        return frozenset((rule["origin"], rule["node"]) for rule in (*one["rules"], *one.get("checks", ())))
+
+    agent.ask("reload")  # returns with the policy for auditd's prices
+    deployments = agent.ask("policy")["deployments"]
+    waiting, found = {armed(one): one["probability"] for one in deployments if one["rules"] or one.get("checks")}, []
+    for _ in range(10_000):
+        assert agent.ask("draw")["acknowledged"] == ["auditd"]
+        if chance := waiting.pop(armed(agent.ask("selection")), None):
+            found.append((chance, site.round()))
+        if not waiting:
+            return found
+    raise AssertionError(f"never drawn: {waiting}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=20)
     parser.add_argument("--requests", type=int, default=300, help="in a round")
     parser.add_argument("--files", type=int, default=300, help="that a round's copy job handles")
     parser.add_argument("--floor", type=float, help="a promise to hold the policy to, with no slack")
@@ -116,10 +133,7 @@ def main():
 
         stack.enter_context(enforcing(agent.config, "auditd"))
         caught_up(agent, "auditd")
-        volumes = []
-        for _ in range(arguments.draws):
-            assert agent.ask("draw")["acknowledged"] == ["auditd"]
-            volumes.append(site.round())
+        volumes = by_deployment(agent, site)
         in_force = wait_for(lambda: (row := health(agent, "auditd"))["detection"] is not None and row)["detection"]
         status = agent.ask("status")
 
@@ -130,8 +144,8 @@ def main():
         ("the same without reads and writes", opens),
         *((f"every target, exclude = {level}", volume) for level, volume in targets.items()),
         ("the last, as often as is promised", status["detection"] * targets["usual"]),
-        (f"the backend, mean of {len(volumes)} draws", statistics.mean(volumes)),
-        ("the backend, its largest draw", max(volumes)),
+        ("the policy, on average", sum(chance * volume for chance, volume in volumes)),
+        ("the policy, in its largest draw", max(volume for _, volume in volumes)),
     ):
         print(f"{name:<40}{volume:>15,.0f}{volume / everything:>15.3%}")
 
