@@ -1,0 +1,143 @@
+"""Records the events and alerts of the WordPress server's agent: a day of learning, and then one case after another.
+
+After learning the sensor leaves out the work that holds no origin, which auditd would log too. So in the end learning
+is reopened, and the ordinary activities are played again.
+"""
+
+import fcntl
+import importlib
+import json
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import time
+from bisect import bisect
+from datetime import datetime
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
+
+from tagtrap.agent.config.loading import load_config
+
+# The server's `tagtrap` command, which also keeps each batch of events that the agent takes in.
+RECORDER = """#!/usr/bin/python3
+import pickle, sys
+from tagtrap.agent.cli import main
+
+if sys.argv[1:2] == ["run"]:
+    from tagtrap.policy.tracking.flows import Flows
+
+    def feed(flows, events, feed=Flows.feed):
+        if events:
+            with open("/var/lib/tagtrap/events.pickle", "ab") as file:
+                pickle.dump(events, file)
+        feed(flows, events)
+
+    Flows.feed = feed
+sys.exit(main())
+"""
+# Undoes what the cases before have left. The draw makes the sensor report repeats again.
+TIDY = """dpkg -P decoy-tool; crontab -r -u www-data; crontab -r -u admin
+mysql wp -e "delete from wp_options where option_name='site_hook'"
+cd /var/www/blog/wp-content; rm -rf /tmp/tool /tmp/pkgtool /tmp/decoy-* /etc/cron.d/decoy* uploads/{decoy*,tool} mu-plugins/decoy.php
+mkdir uploads/decoys; for i in $(seq 200); do echo decoy > uploads/decoys/$i.jpg; done; chown -R www-data: uploads
+tagtrap draw"""  # noqa: E501
+RESTART = "#systemctl restart tagtrap"
+
+
+class Case(NamedTuple):
+    kind: str  # learn, ordinary, staged or again
+    name: str
+    start: float
+    end: float
+
+
+class Recording:
+    """`ordinary`, `enforcing` and `again` are runs of events, each with its case. The tidying between has none."""
+
+    def __init__(self, folder):
+        self.config = load_config(folder / "tagtrap.toml")
+        self.status = json.loads((folder / "status.json").read_text())  # when learning had ended
+        day, *self.cases = (Case(*row) for row in json.loads((folder / "cases.json").read_text()))
+        self._starts = [case.start for case in self.cases]
+        events = []
+        with (folder / "events.pickle").open("rb") as file:
+            while file.peek(1):
+                events += pickle.load(file)
+        split = next(place for place, event in enumerate(events) if event.time > day.end)
+        self.learning = events[:split]
+        runs = [(case, list(run)) for case, run in groupby(events[split:], lambda event: self._case_at(event.time))]
+        ends = {case.kind: place + 1 for place, (case, _) in enumerate(runs) if case}
+        self.ordinary, self.enforcing = runs[: ends["ordinary"]], runs[: ends["staged"]]
+        self.again = runs[ends["staged"] :]
+        self.alerts = {}  # the agent's own, by case
+        for alert in map(json.loads, (folder / "alerts.json").read_text().splitlines()):
+            case = self._case_at(datetime.fromisoformat(alert["@timestamp"]).timestamp())
+            self.alerts.setdefault(case, set()).add((alert["tagtrap"]["origin"], alert["tagtrap"]["node"]))
+
+    def _case_at(self, when):
+        case = self.cases[max(0, bisect(self._starts, when) - 1)]
+        return case if case.start <= when <= case.end else None
+
+
+def record(folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder.parent / "run.lock").open("w") as lock:  # run.sh takes it too, as only one server can be up
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        _record(folder)
+
+
+def _record(folder):
+    source = Path(os.environ["TAGTRAP_TEST_DATA"], "server")
+    subprocess.run([source / "build.sh"], check=True)
+    sys.dont_write_bytecode = True
+    sys.path.insert(0, str(source))
+    machines, plays = importlib.import_module("machines"), importlib.import_module("cases")
+    root, cases, sensors = machines.WORK / "server", [], []
+
+    def keep(name, command):
+        (folder / name).write_text(machines.on("server", command))
+
+    def note_sensor():
+        sensors.append(json.loads(machines.on("server", "tagtrap status --json"))["sensor"])
+
+    def act(step):
+        if step == RESTART:
+            note_sensor()
+        if step.startswith("#"):
+            return machines.on("server", step[1:])
+        return machines.on("outside", ". /opt/stack/users.sh; " + step)
+
+    def play(kind, named):
+        for name, steps in named.items():
+            if kind != "learn":
+                machines.on("server", TIDY)
+            start, said = time.time(), " ".join(map(act, [steps] if isinstance(steps, str) else steps))
+            time.sleep(1)
+            cases.append(Case(kind, name, start, time.time()))
+            assert "TIMEOUT" not in said, said
+            print(f"{name:<28}{time.time() - start:4.0f} s  {' '.join(said.split())[-80:]}", flush=True)
+
+    try:
+        machines.down()
+        machines.up()
+        (root / "usr/bin/tagtrap").write_text(RECORDER)
+        machines.on("server", "tagtrap init --force -o /etc/tagtrap/tagtrap.toml; systemctl start tagtrap")
+        play("learn", {"the day of learning": [*plays.DAY_ONE, "#tagtrap learn --finish"]})
+        keep("status.json", "tagtrap status --json")
+        play("ordinary", plays.ORDINARY)
+        play("staged", plays.STAGED)
+        keep("alerts.json", "tagtrap draw >/dev/null; tagtrap alerts --json")
+        machines.on("server", "tagtrap learn --for 1h")
+        play("again", plays.ORDINARY)
+        note_sensor()
+        machines.on("server", "systemctl stop tagtrap")
+    finally:
+        machines.down()
+    for path in ("etc/tagtrap/tagtrap.toml", "var/lib/tagtrap/events.pickle"):
+        shutil.copy(root / path, folder)
+    (folder / "cases.json").write_text(json.dumps(cases))
+    if faulty := [one for one in sensors if one["name"] != "ebpf" or any(one["lost"].values())]:
+        raise SystemExit(f"The recording is incomplete, so make another with --record: {faulty}")
