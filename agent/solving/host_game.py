@@ -10,7 +10,7 @@ from ...policy.tracking.columns import NO_ROW
 from ...policy.tracking.graph import FlowGraph, Node
 from ...policy.tracking.novelty import finds_per_lateness
 from ..config.tables import Config
-from .prices import FINDS_PER_SOURCE, UNSEEN_FINDS, Prices
+from .prices import FINDS_PER_SOURCE, RECURRING, UNSEEN_FINDS, Prices
 from .snapshot import ArmCosts, Snapshot
 from .stand_ins import StandIns, open_ended
 
@@ -55,7 +55,7 @@ def _false_alarms(graph: FlowGraph, price: float) -> ArmCosts:
     return ArmCosts(
         least=price * UNSEEN_FINDS,
         per_source=price * FINDS_PER_SOURCE,
-        per_lateness=price * finds_per_lateness(graph.learned_for),
+        per_lateness=price * RECURRING * finds_per_lateness(graph.learned_for),
         sources=bytes(graph.columns.sources),
         lateness=bytes(graph.columns.lateness),
     )

@@ -11,7 +11,7 @@ from ..config.tables import Config
 
 # The tracker follows every flow and looks at every target whatever is armed, and `deny` holds the same calls for as
 # long under any draw. So a check adds only a lookup. docs/figures.md has the measurements.
-TRACKER = Cost(cpu_seconds=1e-6)
+TRACKER = Cost(cpu_seconds=4e-6)
 
 # In the units of the stages' losses, for paying that much on every event of the host.
 PER_MICROSECOND, PER_LOG_BYTE = 1.0, 10.0
@@ -20,6 +20,9 @@ RULE = 0.001
 FALSE_ALARM = 100.0
 # New uses and edges to expect at a node that gained none late in learning, since learning misses whole kinds of work.
 UNSEEN_FINDS, FINDS_PER_SOURCE = 0.5, 0.25
+# Of the finds that lateness foretells, the share that counts. Most late ones are a job's first run, which its second
+# does not add to.
+RECURRING = 0.1
 
 
 class Prices(Struct, frozen=True):

@@ -82,7 +82,8 @@ def test_a_node_that_settled_early_risks_fewer_false_alarms_than_one_that_did_no
         return {node.id: node.arm_cost for node in snapshot(graph, CONFIG, Prices.of(CONFIG)).nodes()}
 
     graph.learned_for = 10.0
-    writes("settled", "abcdefgh")
+    writes("settled", "a")
+    writes("crowded", "abcdefgh")
     host.write(app := host.server(), "file:/reused/x")
     graph.learned_for = 500.0
     writes("middling", "a")
@@ -91,9 +92,10 @@ def test_a_node_that_settled_early_risks_fewer_false_alarms_than_one_that_did_no
     host.read(app, SECRET)
     host.read(mail := host.running("/srv/app"), "socket:in:tcp:25")
     host.write(mail, "file:/reused/x")  # a new use, over a known edge
-    assert [costs()[f"dir:/{name}"] for name in ("settled", "middling", "late", "reused")] == [250, 125, 475, 475]
+    expected = {"settled": 75, "middling": 80, "late": 115, "reused": 115, "crowded": 250}
+    assert {name: costs()[f"dir:/{name}"] for name in expected} == expected
     assert costs()[SECRET] == 0
 
     graph.learning = False
     writes("settled", "z")
-    assert costs()["dir:/settled"] == 675
+    assert costs()["dir:/settled"] == 140
