@@ -43,7 +43,8 @@ def _install(root):
         launcher.parent.mkdir(parents=True)
         launcher.write_text(LAUNCHER)
         launcher.chmod(0o755)
-    for folder in ("media", "mnt", "srv"):  # which the script of the package base-files would have made
+    for folder in ("media", "mnt", "srv", "etc"):  # which the script of the package base-files would have made
         (root / folder).mkdir()
+    (root / "etc/resolv.conf").touch()  # tests mount their own over it
     units = Path(shutil.copytree(ROOT / "packaging/systemd", root / "usr/lib/systemd/system"))
     shutil.copy(HERE / "job.service", units)
