@@ -29,8 +29,8 @@ class Scouts:
 
     def __init__(self, whole: Arena, stakes: Stakes, useful: Ints, part: Ints, rng: np.random.Generator) -> None:
         self.whole, self.stakes, self._rng = whole, stakes, rng
-        self._roaming = int(whole.graph.degrees[useful].sum()) > FIELD_EDGES
-        self._field = Demands(whole.part(part if self._roaming else np.union1d(useful, part)), stakes, slots=[0])
+        self.roaming = int(whole.graph.degrees[useful].sum()) > FIELD_EDGES
+        self._field = Demands(whole.part(part if self.roaming else np.union1d(useful, part)), stakes, slots=[0])
         self.lost = self._field.lost
         self._chains = [d.chain for d in self._field.usual() if stakes.along(d.chain)[-1] > self.lost]
         self._untried, self._round = list(range(whole.origins)), 0
@@ -42,7 +42,7 @@ class Scouts:
         self._steps = np.sort(known.nodes * count + np.arange(count)) % max(count, 1)  # by node
         self._odds = np.append(0, np.cumsum(np.sqrt(shares + 0.01)[known.owners[self._steps]]))
         self._round += 1
-        if self._roaming and count and self._round % FIELD_ROUNDS == 0:
+        if self.roaming and count and self._round % FIELD_ROUNDS == 0:
             self._move_field()
 
     def splices(self) -> Bundle:

@@ -217,10 +217,13 @@ class Search:
         Both hold for the whole graph, and the arena grows by the nodes that they use.
         """
         arena, whole = self.arena, self.arena.whole or self.arena
-        useful = arena.nodes if self.complete else np.flatnonzero(relevant(whole))
+        useful = np.flatnonzero(relevant(whole)) if self.large and not self.complete else arena.nodes
         walks = [walk for _, walk in self.certificate.attacks] or self.marginals.walks
         paths = [(walk.slot, arena.nodes[list(walk.nodes)].tolist()) for walk in walks]
-        packing = Packing(Scouts(whole, self.stakes, useful, arena.nodes, self.rng), paths, self.rng)
+        scouts = Scouts(whole, self.stakes, useful, arena.nodes, self.rng)
+        packing = Packing(scouts, paths, self.rng)
+        # If the walks stay on this arena, it will not grow, and so its policy stands.
+        stands = self.complete or not (self.large or scouts.roaming)
         value, attacks = 0.0, list[tuple[float, Path]]()
         found: tuple[Arena, Mix] | None = None
         near = 1 - max(PART_GAP, self._rough)
@@ -229,7 +232,7 @@ class Search:
                 loss, before = found[1].loss if found else self.mix.loss if self.mix else math.inf, value
                 packing.fill(near * loss, rounds + min(rounds, arena.origins // 4), deadline.part(share), deadline)
                 value, attacks = max((value, attacks), packing.attacks(), key=lambda proof: proof[0])
-                if (value >= near * loss and (found or self.complete)) or (found and value < WORTHWHILE * before):
+                if (value >= near * loss and (found or stands)) or (found and value < WORTHWHILE * before):
                     break
                 scheduler = Scheduler(packing, self.rng, deadline)
                 scheduler.improve(value / near, 1 if self._rough else max(2, 24 // arena.origins), deadline.part(0.95))
@@ -243,8 +246,8 @@ class Search:
         """Attacks on the whole graph, and a policy from another part of it."""
         whole = self.arena.whole or self.arena
         used = {node for _, (_, path) in attacks for node in path}.union(found[0].nodes.tolist() if found else ())
-        if not self.complete:
-            self.grow(whole.part(extend(self.arena.nodes, np.fromiter(used, np.intp))), complete=False)
+        if not self.complete and len(nodes := extend(self.arena.nodes, np.fromiter(used, np.intp))) > self.arena.size:
+            self.grow(whole.part(nodes), complete=False)
         arena, number = self.arena, np.full(whole.size, -1)
         number[arena.nodes] = np.arange(arena.size)
         if found:
