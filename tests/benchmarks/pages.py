@@ -12,7 +12,6 @@ import re
 import statistics
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 from benchmarks.overhead import spread
@@ -21,18 +20,20 @@ from support.command import wait_for
 
 
 def load(machines, seconds):
-    """Pages a second, and the CPU seconds that the whole server, agent included, takes for each."""
+    """Pages a second, the CPU seconds that the whole server takes for each, and the agent's share of those."""
     state = machines.state()
 
-    def spent():
-        return int(Path(state["cgroup"], "server/cpu.stat").read_text().split()[1]) / 1e6
+    def spent(unit=""):
+        found = Path(state["cgroup"], "server").glob(f"**/{unit}/cpu.stat" if unit else "cpu.stat")
+        return sum(int(path.read_text().split()[1]) / 1e6 for path in found)
 
     wrk = ["wrk", "-t1", "-c4", f"-d{seconds}s", "--timeout", "30s", "-H", "Host: blog.test", "https://192.0.2.1/"]
-    before = spent()
+    before, agent_before = spent(), spent("tagtrap.service")
     report = subprocess.check_output(["nsenter", f"--target={state['outside']}", "--net", *wrk], text=True)
     assert "Non-2xx" not in report, report
     pages = int(re.search(r"(\d+) requests in", report)[1])
-    return float(re.search(r"Requests/sec:\s*([\d.]+)", report)[1]), (spent() - before) / pages
+    cpu, agent = spent() - before, spent("tagtrap.service") - agent_before
+    return float(re.search(r"Requests/sec:\s*([\d.]+)", report)[1]), cpu / pages, agent / cpu
 
 
 def enforce(machines):
@@ -43,7 +44,12 @@ def enforce(machines):
     machines.on("server", "systemctl reset-failed; systemctl start tagtrap")
     wait_for(ready, "the agent to enforce", timeout=180)
     wait_for(lambda: not machines.on("server", "pgrep -f 'solving[.]worker'"), "the solver to end", timeout=180)
-    time.sleep(1)
+
+
+def warm_load(machines, seconds):
+    """Leaves out the first requests after a pause, which a newly started agent must all be told of."""
+    load(machines, 2)
+    return load(machines, seconds)
 
 
 def main():
@@ -59,19 +65,20 @@ def main():
         machines.on("server", "tagtrap init --force -o /etc/tagtrap/tagtrap.toml; systemctl start tagtrap")
         load(machines, options.seconds)
         machines.on("server", "tagtrap learn --finish; systemctl stop tagtrap")
-        plain, ratios = [load(machines, options.seconds)], []
+        plain, ratios, shares = [warm_load(machines, options.seconds)[:2]], [], []
         for _ in range(options.rounds):
             enforce(machines)
-            watched = load(machines, options.seconds)
+            *watched, share = warm_load(machines, options.seconds)
+            shares.append(share)
             machines.on("server", "systemctl stop tagtrap")
-            plain.append(load(machines, options.seconds))
+            plain.append(warm_load(machines, options.seconds)[:2])
             ratios.append([2 * now / (a + b) for now, a, b in zip(watched, *plain[-2:], strict=True)])
-            print(f"  {ratios[-1][0]:.3f} of the pages, {ratios[-1][1]:.3f} times the CPU")
+            print(f"  {ratios[-1][0]:.3f} of the pages, {ratios[-1][1]:.3f} times the CPU, {share:.1%} in the agent")
     finally:
         machines.down()
     rates, cpu = zip(*ratios, strict=True)
     print(f"{statistics.median(rate for rate, _ in plain):.1f} pages a second unwatched; {options.rounds} rounds")
-    print(f"  watched: {spread(rates)}; CPU for a page {spread(cpu)}")
+    print(f"  watched: {spread(rates)}; CPU for a page {spread(cpu)}; in the agent {statistics.mean(shares):.1%}")
 
 
 if __name__ == "__main__":
