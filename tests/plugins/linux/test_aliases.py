@@ -152,7 +152,10 @@ def test_through_a_containers_volumes_and_links(sensor, tmp_path):
     ]
     targets = ["file:/var/run/secrets/decoy", "file:/data/live/*", "file:/decoy"]
     with guarding(sensor, targets, runc(tmp_path, tmp_path / "root", script(READER), volumes), tmp_path) as watched:
-        assert name_of(watched, "/var/run/secrets/decoy") == "file:[container]/run/secrets/decoy"
+        assert (
+            name_of(watched, "/var/run/secrets/decoy")
+            == f"file:[container]{os.path.realpath('/var/run')}/secrets/decoy"
+        )
         assert name_of(watched, "/data/live/decoy") == "file:[container]/data/live/decoy"
         sh("ln -sfn green volume/live", tmp_path)
         assert name_of(watched, "/data/live/decoy") == "file:[container]/data/live/decoy"
