@@ -26,11 +26,14 @@ def validators():
 
 
 def test_the_published_schemas_are_current(tmp_path):
-    def texts(folder):
-        return {path.name: path.read_text() for path in folder.iterdir()}
+    def in_order(part):  # releases of msgspec differ in which alternative comes first
+        return part | {"anyOf": sorted(part["anyOf"], key=str)} if "anyOf" in part else part
+
+    def schemas(folder):
+        return {path.name: json.loads(path.read_text(), object_hook=in_order) for path in folder.iterdir()}
 
     tagtrap("schema", "-o", tmp_path)
-    assert texts(DOCS / "schemas") == texts(tmp_path), "run `tagtrap schema -o docs/schemas`"
+    assert schemas(DOCS / "schemas") == schemas(tmp_path), "run `tagtrap schema -o docs/schemas`"
     assert "did you mean 'ack'" in tagtrap("schema", "akc", code=2).stderr
 
 

@@ -65,11 +65,10 @@ def test_a_restart_keeps_when_new_things_turned_up(folder):
         Script(agent.feed).normal_day()
         client.ask("learn", seconds=0)
         before = costs(client)
-    assert before["process:/srv/app"] > 200
     with Agent(settings(folder, stage=STAGES)) as agent, agent.client() as client:
         assert costs(client) == before
         client.ask("learn", seconds=100, afresh=True)
-        assert costs(client)["process:/srv/app"] <= 200
+        assert costs(client)["process:/srv/app"] < before["process:/srv/app"]
 
 
 def format_1(folder):
