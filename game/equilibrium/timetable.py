@@ -107,7 +107,8 @@ class Timetable:
         # Turns that differ in this origin alone become one.
         others = np.where(np.arange(self._arena.origins) == slot, 0, self.choices)
         _, firsts, which = np.unique(others, axis=0, return_index=True, return_inverse=True)
-        widths, costs = np.bincount(which, self.widths), self.costs(slot)[firsts] @ cuts.T
+        widths = np.bincount(which.ravel(), self.widths)  # NumPy 2.0.0 gives `which` two dimensions
+        costs = self.costs(slot)[firsts] @ cuts.T
         program, places = Program(), np.arange(costs.size).reshape(costs.shape)
         program.add_columns(costs.ravel() / (costs.max() or 1))
         needs = np.append(widths, weights * widths.sum() / weights.sum()) * 1e3
