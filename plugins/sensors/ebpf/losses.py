@@ -10,13 +10,8 @@ __all__ = ["Losses"]
 
 _CAUSES = ("ring full", "process table full", "name unreadable")  # `enum loss`
 _SKIPPED = "hook skipped"
-_MAIN_HOOKS = (
-    "on_entry",
-    "on_exit",
-    "on_fork",
-    "on_exec",
-    "on_end",
-)  # no interrupt runs these, so a miss is a preemption
+# No interrupt runs these, so a miss is a preemption.
+_MAIN_HOOKS = ("on_entry", "on_exit", "on_fork", "on_exec", "on_end")
 _MAX_BLAMED = 64  # the smallest counts beyond these are added up under `_OTHERS`
 _OTHERS = "other processes"
 
