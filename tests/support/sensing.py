@@ -2,6 +2,7 @@
 
 import contextlib
 import subprocess
+import sys
 import textwrap
 
 from support.command import wait_for
@@ -66,6 +67,10 @@ class Recording:
 
     def nodes(self, kind, prefix=""):
         return {event.node for event in self.of(kind) if event.node and event.node.startswith(prefix)}
+
+    def scripts_reads(self):
+        """The nodes that were read, but for the libraries that an unpacked Python keeps among its own files."""
+        return self.nodes(Read) - self.nodes(Read, f"file:{sys.base_prefix}/lib/")
 
     def reached_from(self, source):
         """The nodes that data from the node `source` may have been written to, taking the events in their order."""

@@ -68,7 +68,10 @@ def test_a_restart_keeps_when_new_things_turned_up(folder):
     with Agent(settings(folder, stage=STAGES)) as agent, agent.client() as client:
         assert costs(client) == before
         client.ask("learn", seconds=100, afresh=True)
-        assert costs(client)["process:/srv/app"] < before["process:/srv/app"]
+        sources = sum(
+            edge["target"] == "process:/srv/app" for edge in client.ask("graph", dead_routes=True)["game"]["edges"]
+        )
+        assert costs(client)["process:/srv/app"] == 50 + 25 * sources < before["process:/srv/app"]
 
 
 def format_1(folder):

@@ -130,8 +130,7 @@ def test_what_a_service_opened_before_it_changed_its_root_keeps_the_hosts_name(s
     command = [*prefix, *script("held = open('decoy'), open('disk/decoy'); os.chroot('jail'); os.chdir('/'); step()")]
     with guarding(sensor, ["file:[container]*", "process:[container]*"], command, tmp_path, started=True) as watched:
         assert watched.drain().nodes(Running) == {f"process:{os.path.realpath(sys.executable)}"}
-        held = {node for node in watched.nodes(Read) if node.endswith("decoy")}
-        assert held == {f"file:{tmp_path}/decoy", f"file:{tmp_path}/disk/decoy"}
+        assert watched.scripts_reads() == {f"file:{tmp_path}/decoy", f"file:{tmp_path}/disk/decoy"}
 
 
 @needs_runc

@@ -189,8 +189,7 @@ def test_a_log_open_both_ways_as_standard_error_is_only_written(folder):
     with polling(
         "os.dup2(log := os.open('secret', os.O_RDWR), 2); os.close(log); step()", folder, started=True
     ) as seen:
-        log = f"file:{folder}/secret"
-        assert seen.drain().nodes(Write) == {log} and log not in seen.nodes(Read)
+        assert (seen.drain().scripts_reads(), seen.nodes(Write)) == (set(), {f"file:{folder}/secret"})
 
 
 def test_a_moving_offset_counts_as_traffic(folder):
